@@ -1,0 +1,53 @@
+"""Split a scarce resource across regions when forecasters disagree, and learn whom to trust."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from trustdro.engines import AllocationLayer, DROLayer, check_gradient
+    from trustdro.errors import DataWarning, InputError, SolveError
+    from trustdro.forecasts import Forecast
+    from trustdro.fusion import fuse_mixture, fuse_normal, fuse_quantiles
+    from trustdro.history import History
+    from trustdro.io import read_history
+    from trustdro.problem import AllocationProblem, Block, DROProblem
+    from trustdro.studies import backtest, simulate_wildfire
+    from trustdro.trust import TrustLearner
+
+__all__ = [
+    "AllocationLayer",
+    "AllocationProblem",
+    "Block",
+    "DROLayer",
+    "DROProblem",
+    "DataWarning",
+    "Forecast",
+    "History",
+    "InputError",
+    "SolveError",
+    "TrustLearner",
+    "backtest",
+    "check_gradient",
+    "fuse_mixture",
+    "fuse_normal",
+    "fuse_quantiles",
+    "read_history",
+    "simulate_wildfire",
+]
+
+# Names are imported on first use, so that the command line can start without torch.
+_HOMES = ("errors", "problem", "engines", "forecasts", "history", "fusion", "trust", "io", "studies")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _HOMES:
+            module = import_module(f"trustdro.{home}")
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+    raise AttributeError(f"module 'trustdro' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,136 @@
+"""The worst-case distribution of a decision, from the primal side of Theorem 1.
+
+The adversary splits each sample's mass over the pieces of each block, and moves each part. The
+variables are the parts, and each part times its displacement.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from trustdro.engines.layer import checked_samples
+from trustdro.errors import InputError, SolveError
+from trustdro.problem import Problem, WorstCase
+from trustdro.problem.pieces import Pieces, summation
+from trustdro.validation import Array, as_array
+
+NO_MASS = 1e-7  # a smaller part of a sample is the solver's way of writing zero
+FAR_MASS = 1e-6  # the part of a sample that stands in for mass which escapes to infinity
+MAX_ENTRIES = 100_000
+
+
+def worst_case(problem: Problem, samples: Any, allocation: Any = None) -> WorstCase:
+    """See `Problem.worst_case`."""
+    points = checked_samples(problem, samples, batches=False).detach().numpy()
+    if points.size > MAX_ENTRIES:
+        raise InputError(f"the worst-case distribution is limited to {MAX_ENTRIES:,} samples x regions")
+    decision = problem.solve(points).allocation if allocation is None else as_array("allocation", allocation)
+    if decision.ndim != 1:
+        raise InputError(f"allocation must be a vector, got shape {decision.shape}")
+    nominal = float(np.mean(problem.loss(decision, points)))
+    if problem.radius == 0:
+        return WorstCase(points.copy(), np.full(len(points), 1 / len(points)), nominal, nominal, True)
+
+    pieces = problem._pieces(points.shape[1])
+    adversary = _Adversary(pieces, points, decision, problem.radius, problem.order)
+    gain, parts, moves = adversary.solve(np.ones(adversary.regret.shape, bool))
+    # The solver returns the centre of all optimal plans: a part that is zero there is zero in every one.
+    used = parts > NO_MASS
+    escaping = ~used & (np.abs(moves) @ pieces.term_sum > 1e-6)
+    attained = True
+    if escaping.any():
+        finite_gain, *finite_plan = adversary.solve(used)
+        attained = finite_gain >= gain - 1e-6 * max(abs(gain), 1e-3)
+        if attained:
+            (parts, moves), escaping = finite_plan, np.zeros_like(used)
+    parts = np.where(parts > NO_MASS, parts, 0.0) + FAR_MASS * escaping
+    atoms, weights = adversary.distribution(parts, moves)
+    atoms = problem._project(torch.from_numpy(atoms)).numpy()
+    expected, supremum = float(weights @ problem.loss(decision, atoms)), nominal + gain * adversary.unit
+    if abs(expected - supremum) > 1e-5 * (abs(supremum) + adversary.unit):
+        raise SolveError(
+            f"the worst-case distribution costs {expected:g}, not the {supremum:g} that it should"
+        )
+    return WorstCase(atoms, weights, expected, supremum, bool(attained))
+
+
+class _Adversary:
+    """The primal program, with lengths in units of the radius and gains in units of ``unit``."""
+
+    def __init__(self, pieces: Pieces, points: Array, decision: Array, radius: float, order: int) -> None:
+        self.pieces, self.points, self.radius, self.order = pieces, points, radius, order
+        slope = pieces.slope(decision)
+        steepest = float(np.abs(slope).max()) or 1.0
+        self.slope, self.unit = slope / steepest, steepest * radius
+        values = (points[:, pieces.term_dimension] * slope) @ pieces.term_sum + pieces.intercept(decision)
+        self.first_piece = np.searchsorted(pieces.piece_block, np.arange(pieces.blocks))
+        best = np.maximum.reduceat(values, self.first_piece, axis=1)
+        self.regret = (best[:, pieces.piece_block] - values) / self.unit
+        self.room = np.maximum(pieces.limits - points @ pieces.facets.T, 0) / radius
+
+    def solve(self, allowed: Array) -> tuple[float, Array, Array]:
+        """Return the best gain, the parts and their moves, using only the ``allowed`` parts."""
+        import cvxpy as cp
+
+        pieces, count = self.pieces, len(self.points)
+        part_unit = allowed / np.maximum(self.regret, 1.0)  # costly parts are small at the optimum
+        free_parts = cp.Variable(allowed.shape, nonneg=True)
+        free_moves = cp.Variable((count, len(self.slope)))
+        parts, moves = (
+            cp.multiply(part_unit, free_parts),
+            cp.multiply(allowed[:, pieces.term_piece], free_moves),
+        )
+        constraints = [parts @ summation(pieces.piece_block, pieces.blocks) == 1]
+        wall_piece, wall_facet, wall_terms = pieces.walls
+        if len(wall_piece):
+            room = self.room[:, wall_facet]
+            excess = moves @ wall_terms.T - cp.multiply(room, parts[:, wall_piece])
+            constraints.append(cp.multiply(1 / np.maximum(room * part_unit[:, wall_piece], 1.0), excess) <= 0)
+        if self.order == 1:
+            constraints.append(cp.sum(cp.abs(free_moves)) <= count)
+        else:
+            effort, mass = cp.Variable(free_moves.size), cp.vec(parts[:, pieces.term_piece], order="F")
+            cone = cp.SOC(
+                effort + mass, cp.vstack([2 * cp.vec(free_moves, order="F"), effort - mass]), axis=0
+            )
+            constraints += [cone, cp.sum(effort) <= count]
+        gain = cp.sum(moves @ self.slope) - cp.sum(cp.multiply(self.regret, parts))
+        program = cp.Problem(cp.Maximize(gain), constraints)
+        aim = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
+        required = {f"reduced_{name}": 1e-7 for name in aim}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # it has met `required`
+            try:
+                program.solve(solver="CLARABEL", **aim, **required)
+            except cp.SolverError as error:
+                raise SolveError(f"the worst-case distribution was not found: {error}") from None
+        if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise SolveError(
+                f"the worst-case distribution was not found: the solver reports {program.status}"
+            )
+        return program.value / count, parts.value, moves.value
+
+    def distribution(self, parts: Array, moves: Array) -> tuple[Array, Array]:
+        """Join the blocks' parts into atoms. Loss and distance add up over blocks, so any pairing will do."""
+        pieces, count = self.pieces, len(self.points)
+        parts = parts / np.add.reduceat(parts, self.first_piece, axis=1)[:, pieces.piece_block]
+        mass = parts[:, pieces.term_piece]
+        shift = moves / np.where(mass > 0, mass, np.inf)
+        distance = ((mass * np.abs(shift) ** self.order).sum() / count) ** (1 / self.order)
+        shift *= self.radius / max(distance, 1.0)
+
+        atoms, weights = [], []
+        term_block = pieces.piece_block[pieces.term_piece]
+        for point, part, step in zip(self.points, parts, shift, strict=True):
+            ends = np.concatenate([block.cumsum() for block in np.split(part, self.first_piece[1:])])
+            cuts = np.unique(np.concatenate([[0.0, 1.0], ends[(ends > 0) & (ends < 1 - 1e-12)]]))
+            middles = (cuts[1:] + cuts[:-1])[:, None] / 2
+            chosen = self.first_piece + np.add.reduceat(
+                (ends < middles).astype(int), self.first_piece, axis=1
+            )
+            taken = chosen[:, term_block] == pieces.term_piece
+            atoms.append(point + (taken * step) @ summation(pieces.term_dimension, pieces.dimensions))
+            weights.append(np.diff(cuts) / count)
+        return np.concatenate(atoms), np.concatenate(weights)

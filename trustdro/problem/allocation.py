@@ -1,0 +1,175 @@
+"""The paper's problem: one resource, several regions, a cost for too little and for too much."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from trustdro.errors import InputError
+from trustdro.problem.base import Constraints, Problem, clamp
+from trustdro.problem.pieces import Affine, Pieces
+from trustdro.validation import Array, as_array, nonnegative_number
+
+# In the tie rule, a region without demand counts as this fraction of the largest region.
+SMALLEST_SHARE = 1e-6
+
+
+def _per_region(name: str, value: Any, *, allow_inf: bool = False) -> Array:
+    array = as_array(name, value, allow_inf=allow_inf)
+    if array.ndim > 1 or array.size == 0:
+        raise InputError(f"{name} must be a number or one number per region, got shape {array.shape}")
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class AllocationProblem(Problem):
+    """Choose ``x >= 0`` with ``sum(usage * x) <= budget`` at the least worst-case expected loss.
+
+    The loss is ``sum(under_cost * max(demand - x, 0) + over_cost * max(x - demand, 0))``. Among optimal
+    allocations, the one with the least ``sum(usage * x**2 / m)`` is returned, where ``m`` is the mean of
+    each region's samples.
+
+    Parameters
+    ----------
+    under_cost, over_cost : number or shape (K,)
+        The cost of a unit of unmet demand (c^u) and of a unit too many (c^o).
+    budget : number, optional
+        B. None means no limit.
+    usage : number or shape (K,)
+        The budget that one unit takes.
+    radius : number
+        Epsilon, in units of demand. Zero gives the stochastic program (2). At order 1, with no upper end
+        to the support and ``under_cost >= over_cost``, it raises the cost and never moves the allocation.
+    support : (lower, upper)
+        The range of demand. Each end is a number or has shape (K,), and may be infinite.
+    order : {1, 2}
+        1 is the paper's metric, with the L1 norm. 2 is the order-2 metric with the Euclidean norm.
+    constraints : callable, optional
+        Takes the CVXPY variable x and returns further convex constraints, such as floors and caps.
+    """
+
+    under_cost: Any
+    over_cost: Any
+    budget: float | None = None
+    usage: Any = 1.0
+    radius: float = 0.0
+    support: tuple[Any, Any] = (0.0, math.inf)
+    order: int = 1
+    constraints: Constraints | None = None
+
+    def __post_init__(self) -> None:
+        self._check_shared()
+        for name in ("under_cost", "over_cost", "usage"):
+            object.__setattr__(self, name, _per_region(name, getattr(self, name)))
+            if (least := getattr(self, name).min()) < 0:
+                raise InputError(f"{name} must not be negative, got {least:g}")
+        try:
+            lower, upper = self.support
+        except (TypeError, ValueError):
+            raise InputError("support must be a pair (lower, upper)") from None
+        lower, upper = (_per_region("support", end, allow_inf=True) for end in (lower, upper))
+        object.__setattr__(self, "support", (lower, upper))
+        if self.budget is not None:
+            unlimited = isinstance(self.budget, float) and self.budget == math.inf
+            object.__setattr__(
+                self, "budget", None if unlimited else nonnegative_number("budget", self.budget)
+            )
+
+        lengths = {name: len(values) for name, values in self._columns.items() if values.ndim}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise InputError(f"per-region values disagree on the number of regions: {listed}")
+        if (self.usage == 0).any():
+            raise InputError("usage must be positive, got 0")
+        if (self.under_cost + self.over_cost == 0).any():
+            raise InputError(
+                "under_cost and over_cost are both 0, so every allocation is as good as any other"
+            )
+        empty = np.atleast_1d((lower > upper) | (lower == np.inf) | (upper == -np.inf))
+        if empty.any():
+            where = f" in region {empty.argmax()}" if len(empty) > 1 else ""
+            raise InputError(f"the support is empty{where}: no number lies between its lower and upper end")
+
+    @property
+    def _columns(self) -> dict[str, Array]:
+        return {
+            "under_cost": self.under_cost,
+            "over_cost": self.over_cost,
+            "usage": self.usage,
+            "lower": self.support[0],
+            "upper": self.support[1],
+        }
+
+    @cached_property
+    def _dimensions(self) -> int | None:
+        return next((len(values) for values in self._columns.values() if values.ndim), None)
+
+    def _per_region(self, regions: int) -> list[Array]:
+        """Under cost, over cost, usage, lower and upper end, each with one entry per region."""
+        return [np.broadcast_to(values, regions).copy() for values in self._columns.values()]
+
+    def _select(self, regions: Array) -> "AllocationProblem":
+        """The same problem on some of its regions."""
+        if self._dimensions is None:
+            return self
+        under, over, usage, lower, upper = (values[regions] for values in self._per_region(self._dimensions))
+        return replace(self, under_cost=under, over_cost=over, usage=usage, support=(lower, upper))
+
+    def _pieces(self, dimensions: int) -> Pieces:
+        under, over, _, lower, upper = self._per_region(dimensions)
+        slopes = np.column_stack([under, -over]).ravel()
+        piece = np.arange(2 * dimensions)
+        region = piece // 2
+        shape = (2 * dimensions, dimensions)
+        limits = np.concatenate([-lower, upper])
+        finite = np.flatnonzero(np.isfinite(limits))
+        identity = sp.eye_array(dimensions)
+        return Pieces(
+            slope=Affine(sp.csr_array(shape), slopes),
+            intercept=Affine(sp.csr_array((-slopes, (piece, region)), shape=shape), np.zeros(len(piece))),
+            term_piece=piece,
+            term_dimension=region,
+            piece_block=region,
+            facets=sp.vstack([-identity, identity], format="csr")[finite],
+            limits=limits[finite],
+        )
+
+    def _project(self, samples: torch.Tensor) -> torch.Tensor:
+        return clamp(samples, *self.support)
+
+    @cached_property
+    def _cost_tensors(self) -> tuple[torch.Tensor, torch.Tensor]:
+        with torch.inference_mode(False):  # cached, so it must stay usable in later graphs
+            return torch.tensor(self.under_cost), torch.tensor(-self.over_cost)
+
+    def _block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
+        under, over = (cost.to(decision) for cost in self._cost_tensors)
+        shortage = outcome - decision
+        if known is not None:
+            shortage = torch.where(torch.from_numpy(known), shortage, 0.0)
+        return shortage * (under * (shortage > 0) + over * (shortage < 0))
+
+    def _feasible_set(self, decision: Any, budget: Any) -> list[Any]:
+        usage = np.broadcast_to(self.usage, decision.shape)
+        return [decision >= 0] if budget is None else [usage @ decision <= budget, decision >= 0]
+
+    def _tidy(self, decision: torch.Tensor, budget: torch.Tensor | None) -> torch.Tensor:
+        tidy = decision.detach().clamp(min=0)
+        if budget is not None and (spent := (tidy * torch.tensor(self.usage)).sum()) > budget:
+            tidy *= budget.detach() / spent
+        return tidy + (decision - decision.detach())
+
+    def _tie_weights(self, samples: torch.Tensor) -> torch.Tensor:
+        mean = samples.mean(-2)
+        floor = torch.from_numpy(smallest_mean(mean.detach().numpy()))
+        return torch.tensor(self.usage) / torch.maximum(mean, floor)
+
+
+def smallest_mean(mean: Array) -> Array:
+    """The floor that the tie rule puts under the regions' means, shape ``(..., 1)``."""
+    largest = np.abs(mean).max(-1, keepdims=True)
+    return np.where(largest > 0, SMALLEST_SHARE * largest, 1.0)

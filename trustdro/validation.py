@@ -1,0 +1,93 @@
+"""Checks that turn what a caller passed into clean numbers, or say what is wrong with it."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from trustdro.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+T = TypeVar("T")
+
+
+def as_array(name: str, value: Any, *, allow_nan: bool = False, allow_inf: bool = False) -> Array:
+    """Return a read-only float64 copy of ``value``."""
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().double().numpy()
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a number or a regular array of numbers ({error})") from None
+    if not allow_nan and np.isnan(array).any():
+        raise InputError(f"{name} contains NaN")
+    if not allow_inf and np.isinf(array).any():
+        raise InputError(f"{name} contains an infinite value")
+    array.flags.writeable = False
+    return array
+
+
+def as_tensor(name: str, value: Any) -> torch.Tensor:
+    """Return ``value`` as a floating tensor. A floating tensor passes through with its graph."""
+    if isinstance(value, torch.Tensor):
+        return value if value.is_floating_point() else value.double()
+    return torch.tensor(as_array(name, value, allow_nan=True, allow_inf=True))
+
+
+def finite_range(name: str, tensor: torch.Tensor) -> tuple[float, float]:
+    """Return the least and the greatest entry, refusing NaN and infinity in the same pass."""
+    if tensor.numel() == 0:
+        return 0.0, 0.0
+    least, greatest = (float(end) for end in torch.aminmax(tensor.detach()))
+    if not -np.inf < least <= greatest < np.inf:
+        raise InputError(f"{name} contains {'NaN' if tensor.isnan().any() else 'an infinite value'}")
+    return least, greatest
+
+
+def finite_tensor(name: str, value: Any, *, nonnegative: bool = False) -> torch.Tensor:
+    """Return ``value`` as a floating tensor with finite entries."""
+    tensor = as_tensor(name, value)
+    least, _ = finite_range(name, tensor)
+    if nonnegative and least < 0:
+        raise InputError(f"{name} must not be negative, got {least:g}")
+    return tensor
+
+
+def nonnegative_number(name: str, value: Any) -> float:
+    """Return one finite number that is zero or more."""
+    if isinstance(value, torch.Tensor) and value.requires_grad:
+        raise InputError(
+            f"{name} would lose its gradient here; pass it to the layer: layer(samples, {name}=...)"
+        )
+    array = as_array(name, value)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, got shape {array.shape}")
+    if array < 0:
+        raise InputError(f"{name} must not be negative, got {float(array):g}")
+    return float(array)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return an integer that is ``least`` or more."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def broadcast_shapes(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the common shape, or name the arguments that have none."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise InputError(f"these shapes do not fit together: {listed}") from None
+
+
+def choose(what: str, name: str, options: Mapping[str, T]) -> T:
+    """Look ``name`` up, listing the options if it is not among them."""
+    if not isinstance(name, str) or name not in options:
+        raise InputError(f"unknown {what} {name!r}; choose from {', '.join(options)}")
+    return options[name]
