@@ -1,0 +1,28 @@
+"""``trustdro example``."""
+
+import shlex
+from pathlib import Path
+
+from trustdro.cli.terminal import say
+from trustdro.errors import InputError
+from trustdro.io.writing import csv_text, write_atomically
+from trustdro.studies.example import example_tables
+
+STEPS = (
+    "trustdro train --forecasts forecasts.csv --observed observed.csv --regions regions.csv --out run",
+    "trustdro allocate --state run/state.json --forecasts next-forecasts.csv --budget 2000 --whole-units",
+    "trustdro update --state run/state.json --observed next-observed.csv",
+)
+
+
+def run(folder: Path, force: bool) -> None:
+    tables = example_tables()
+    for name in tables:
+        if (folder / name).exists() and not force:
+            raise InputError(f"{folder / name} exists; choose another folder, or pass --force")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, table in tables.items():
+        write_atomically(folder / name, csv_text(table))
+    say(f"Wrote simulated {', '.join(tables)}. Try:")
+    for step in (f"cd {shlex.quote(str(folder))}", *STEPS):
+        say(f"  {step}")

@@ -1,0 +1,210 @@
+"""What the sources predicted for one event."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from trustdro.errors import InputError
+from trustdro.labels import as_names
+from trustdro.validation import Array, as_array
+
+Names = Iterable[object] | None
+
+
+@lru_cache(maxsize=16)
+def even_levels(count: int) -> Array:
+    """The midpoints of ``count`` equally likely slices: the levels at which samples are drawn."""
+    return as_array("levels", (np.arange(count) + 0.5) / count)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Forecasts of one kind and size. Row i is what source ``source[i]`` said about region ``region[i]``.
+
+    A row of ``values`` holds the mean and deviation ("normal"), the values at ``levels`` ("quantile"),
+    or equally likely draws in ascending order ("sample"; a point forecast is one draw).
+    """
+
+    kind: str
+    source: Array
+    region: Array
+    values: Array
+    levels: tuple[float, ...] = ()
+
+    def quantiles(self, levels: Array) -> Array:
+        values = self.values
+        if self.kind == "normal":
+            return values[:, :1] + values[:, 1:] * ndtri(levels)
+        if self.kind == "sample" or len(self.levels) == 1:
+            return values[:, (levels * values.shape[1]).astype(int)]
+        known = np.array(self.levels)
+        left = np.clip(np.searchsorted(known, levels) - 1, 0, len(known) - 2)
+        low, high = known[left], known[left + 1]
+        in_tail = (ndtri(levels) - ndtri(low)) / (ndtri(high) - ndtri(low))
+        share = np.where((levels < low) | (levels > high), in_tail, (levels - low) / (high - low))
+        return values[:, left] + np.diff(values)[:, left] * share
+
+    def moments(self) -> Array:
+        """The mean and deviation of a fitted Normal, shape (rows, 2)."""
+        if self.kind == "normal":
+            return self.values
+        if self.kind == "sample" or len(self.levels) == 1:
+            return np.column_stack([self.values.mean(1), self.values.std(1)])
+        scores = ndtri(np.array(self.levels))
+        centred = scores - scores.mean()
+        deviation = np.maximum((self.values - self.values[:, :1]) @ centred / (centred @ centred), 0)
+        return np.column_stack([self.values.mean(1) - deviation * scores.mean(), deviation])
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The forecasts of H sources for K regions at one event.
+
+    Build one with `from_normal`, `from_quantiles`, `from_samples` or `from_points`. In each, NaN in all
+    of a source's numbers for a region means that the source is absent there. ``sources`` and ``regions``
+    are names, by default "0", "1" and so on.
+    """
+
+    sources: tuple[str, ...]
+    regions: tuple[str, ...]
+    _cells: tuple[Cells, ...]
+
+    @classmethod
+    def from_normal(cls, mean: Any, std: Any, sources: Names = None, regions: Names = None) -> "Forecast":
+        """Normal forecasts. ``mean`` has shape (H, K), and ``std`` broadcasts to it."""
+        mean, std = _shaped("mean", mean, 2), as_array("std", std, allow_nan=True)
+        try:
+            std = np.where(np.isnan(mean), np.nan, np.broadcast_to(std, mean.shape))
+        except ValueError:
+            raise InputError(f"std of shape {std.shape} does not fit mean of shape {mean.shape}") from None
+        return cls._dense("normal", np.stack([mean, std], -1), sources, regions)
+
+    @classmethod
+    def from_quantiles(
+        cls, levels: Any, values: Any, sources: Names = None, regions: Names = None
+    ) -> "Forecast":
+        """Quantile forecasts: ``levels`` has shape (Q,) and ``values`` (H, K, Q).
+
+        Between levels the quantile function is linear. Beyond the outermost level it goes on as the
+        Normal through the two outermost quantiles does.
+        """
+        levels, values = as_array("levels", levels), _shaped("values", values, 3)
+        if levels.shape != values.shape[2:]:
+            raise InputError(f"levels of shape {levels.shape} do not fit values of shape {values.shape}")
+        if levels.min() <= 0 or levels.max() >= 1 or len(np.unique(levels)) < len(levels):
+            raise InputError("levels must be distinct and lie strictly between 0 and 1")
+        order = levels.argsort()
+        return cls._dense("quantile", values[..., order], sources, regions, tuple(levels[order].tolist()))
+
+    @classmethod
+    def from_samples(cls, values: Any, sources: Names = None, regions: Names = None) -> "Forecast":
+        """Equally likely draws, shape (H, K, S)."""
+        return cls._dense("sample", np.sort(_shaped("values", values, 3)), sources, regions)
+
+    @classmethod
+    def from_points(cls, values: Any, sources: Names = None, regions: Names = None) -> "Forecast":
+        """One number per source and region, shape (H, K)."""
+        return cls._dense("sample", _shaped("values", values, 2)[..., None], sources, regions)
+
+    @classmethod
+    def _dense(
+        cls, kind: str, values: Array, sources: Names, regions: Names, levels: tuple[float, ...] = ()
+    ) -> "Forecast":
+        source, region = np.nonzero(~np.isnan(values).all(-1))
+        names = as_names("sources", sources, values.shape[0]), as_names("regions", regions, values.shape[1])
+        return cls(*names, (Cells(kind, source, region, values[source, region], levels),))
+
+    def __post_init__(self) -> None:
+        for cells in self._cells:
+            values = cells.values
+            values.flags.writeable = False
+            self._refuse(cells, ~np.isfinite(values), "has NaN among its numbers")
+            if cells.kind == "normal":
+                self._refuse(cells, values[:, 1:] < 0, "has a negative std")
+            else:
+                self._refuse(
+                    cells, crossing(values), "has crossing quantiles: a higher level has a lower value"
+                )
+
+    def _refuse(self, cells: Cells, faulty: Array, fault: str) -> None:
+        if faulty.any():
+            row = faulty.any(1).argmax()
+            source, region = self.sources[cells.source[row]], self.regions[cells.region[row]]
+            raise InputError(f"the forecast of source {source!r} for region {region!r} {fault}")
+
+    def __repr__(self) -> str:
+        return f"Forecast({len(self.sources)} sources, {len(self.regions)} regions)"
+
+    @cached_property
+    def present(self) -> Array:
+        """Whether each source covers each region, shape (H, K)."""
+        present = np.zeros((len(self.sources), len(self.regions)), bool)
+        for cells in self._cells:
+            present[cells.source, cells.region] = True
+        present.flags.writeable = False
+        return present
+
+    def quantiles(self, levels: Any) -> Array:
+        """Each source's quantiles, shape (H, K, len(levels)), with NaN where it is absent."""
+        levels = as_array("levels", levels)
+        if levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
+            raise InputError("levels must be a list of numbers strictly between 0 and 1")
+        return self._spread([cells.quantiles(levels) for cells in self._cells], len(levels))
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and std of a Normal fitted to each forecast (to quantiles, by least squares), each (H, K)."""
+        fitted = self._spread([cells.moments() for cells in self._cells], 2)
+        return fitted[..., 0], fitted[..., 1]
+
+    def select(
+        self, sources: Sequence[str] | None = None, regions: Sequence[str] | None = None
+    ) -> "Forecast":
+        """The forecast for these names, in this order. A name that it does not know is absent."""
+        sources = self.sources if sources is None else as_names("sources", sources)
+        regions = self.regions if regions is None else as_names("regions", regions)
+        if (sources, regions) == (self.sources, self.regions):
+            return self
+        new_source, new_region = positions(self.sources, sources), positions(self.regions, regions)
+        selected = []
+        for cells in self._cells:
+            source, region = new_source[cells.source], new_region[cells.region]
+            if (kept := (source >= 0) & (region >= 0)).any():
+                selected.append(
+                    Cells(cells.kind, source[kept], region[kept], cells.values[kept], cells.levels)
+                )
+        return Forecast(sources, regions, tuple(selected))
+
+    @property
+    def _covering(self) -> tuple[list[str], list[str]]:
+        """The sources that forecast anything, and the regions that they cover."""
+        sources = [name for name, there in zip(self.sources, self.present.any(1), strict=True) if there]
+        return sources, [name for name, there in zip(self.regions, self.present.any(0), strict=True) if there]
+
+    def _spread(self, rows: list[Array], width: int) -> Array:
+        dense = np.full((*self.present.shape, width), np.nan)
+        for cells, values in zip(self._cells, rows, strict=True):
+            dense[cells.source, cells.region] = values
+        return dense
+
+
+def crossing(values: Array) -> Array:
+    """Where a row falls from one column to the next by more than rounding can explain."""
+    return np.diff(values) < -1e-9 * np.abs(values[:, 1:])
+
+
+def positions(names: Iterable[str], among: Iterable[str]) -> Array:
+    """The index of each name, or -1."""
+    index = {name: position for position, name in enumerate(among)}
+    return np.array([index.get(name, -1) for name in names], dtype=np.intp)
+
+
+def _shaped(name: str, value: Any, dimensions: int) -> Array:
+    array = as_array(name, value, allow_nan=True)
+    if array.ndim != dimensions or array.size == 0:
+        expected = "(sources, regions)" if dimensions == 2 else "(sources, regions, numbers)"
+        raise InputError(f"{name} must have shape {expected}, got {array.shape}")
+    return array

@@ -1,0 +1,22 @@
+"""From trust and forecasts to samples."""
+
+from trustdro.forecasts import Forecast
+from trustdro.fusion import mixture, normal, quantile
+from trustdro.fusion.base import Blend, Fusion
+from trustdro.fusion.mixture import fuse_mixture
+from trustdro.fusion.normal import fuse_normal
+from trustdro.fusion.quantile import fuse_quantiles
+
+__all__ = ["FUSIONS", "Blend", "Fusion", "default_fusion", "fuse_mixture", "fuse_normal", "fuse_quantiles"]
+
+FUSIONS: dict[str, Fusion] = {
+    "normal": normal.prepare,
+    "quantile": quantile.prepare,
+    "robust-quantile": quantile.prepare_robust,
+    "mixture": mixture.prepare,
+}
+
+
+def default_fusion(forecast: Forecast) -> str:
+    """The paper's fusion for Normal forecasts, and the robust quantile average for every other kind."""
+    return "normal" if all(cells.kind == "normal" for cells in forecast._cells) else "robust-quantile"

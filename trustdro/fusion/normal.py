@@ -1,0 +1,54 @@
+"""The paper's fusion (section II-C)."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+
+from trustdro.errors import InputError
+from trustdro.forecasts import Forecast, even_levels
+from trustdro.fusion.base import Blend, check_layout, checked
+from trustdro.validation import broadcast_shapes
+
+
+def fuse_normal(trust: Any, mean: Any, std: Any, noise: Any) -> torch.Tensor:
+    """Draw samples from the trust-weighted sum of independent Normal forecasts.
+
+    ``samples = sum_h(trust * mean) + sqrt(sum_h((trust * std)**2)) * noise``
+
+    Parameters
+    ----------
+    trust, mean, std : shape (..., H, K)
+        Trust (t in the paper) sums to one over the H sources. A std may be zero.
+    noise : shape (N, K)
+        Standard Normal draws, held fixed while trust moves.
+
+    Returns
+    -------
+    Tensor of shape (..., N, K).
+    """
+    trust, mean, std, noise = checked(trust, mean=mean, std=std, noise=noise)
+    check_layout(trust, "mean", mean.shape)
+    check_layout(trust, "std", std.shape)
+    if noise.ndim < 2 or not noise.shape[-1] == mean.shape[-1] == std.shape[-1]:
+        shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (mean, std, noise))
+        raise InputError(
+            f"mean, std and noise must have shapes (..., H, K), (..., H, K) and (N, K); got {shapes}"
+        )
+    broadcast_shapes(trust=trust.shape[:-2], mean=mean.shape[:-2], std=std.shape[:-2], noise=noise.shape[:-2])
+    return _blend(mean, std, noise, trust)
+
+
+def _blend(mean: torch.Tensor, std: torch.Tensor, noise: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+    spread = torch.linalg.vector_norm(
+        weights * std, dim=-2, keepdim=True
+    )  # unlike sqrt, its gradient at 0 is 0
+    return torch.addcmul((weights * mean).sum(-2, keepdim=True), spread, noise)
+
+
+def prepare(forecast: Forecast, count: int) -> Blend:
+    """Fit a Normal to each source. The noise is evenly spaced, so there is no sampling error."""
+    mean, std = (torch.from_numpy(np.where(forecast.present, moment, 0.0)) for moment in forecast.moments())
+    return partial(_blend, mean, std, torch.from_numpy(ndtri(even_levels(count))[:, None]))

@@ -1,0 +1,68 @@
+"""The trust-weighted average of quantile functions, plain or robust."""
+
+from functools import partial
+from typing import Any
+
+import torch
+
+from trustdro.forecasts import Forecast
+from trustdro.fusion.base import Blend, check_layout, checked, grid
+
+
+def fuse_quantiles(trust: Any, quantiles: Any, *, robust: bool = False) -> torch.Tensor:
+    """Average the sources' quantiles by trust: ``samples[i] = sum_h(trust * quantiles[..., i])``.
+
+    Parameters
+    ----------
+    trust : shape (..., H, K)
+    quantiles : shape (..., H, K, N)
+        Each source's quantiles at N evenly spaced levels.
+    robust : bool
+        With three sources or more, first pull each quantile to within a fence around the sources'
+        median. The fence is as wide as the median's own size, or half its range over the levels if that
+        is more. A source with more than half of the trust is let through in part, and in full at trust 1.
+
+    Returns
+    -------
+    Tensor of shape (..., N, K).
+    """
+    trust, quantiles = checked(trust, quantiles=quantiles)
+    check_layout(trust, "quantiles", quantiles.shape[:-1])
+    if not robust:
+        return _average(quantiles, trust)
+    present = torch.ones(quantiles.shape[:-1], dtype=torch.bool, device=quantiles.device)
+    return _Fenced(quantiles, present)(trust)
+
+
+def _average(quantiles: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+    return (weights[..., None] * quantiles).sum(-3).mT
+
+
+class _Fenced:
+    def __init__(self, quantiles: torch.Tensor, present: torch.Tensor) -> None:
+        count = present.sum(-2, keepdim=True)[..., None].expand_as(quantiles[..., :1, :, :])
+        ranked = torch.where(present[..., None], quantiles, torch.inf).sort(-3).values
+        median = (ranked.gather(-3, (count - 1) // 2) + ranked.gather(-3, count // 2)) / 2
+        half_range = (median.amax(-1, keepdim=True) - median.amin(-1, keepdim=True)) / 2
+        reach = torch.where(count > 2, torch.maximum(median.abs(), half_range), torch.inf)
+        self.inside = quantiles.clamp(median - reach, median + reach)
+        # Few forecasts reach the fence, so only their excess is kept.
+        excess = quantiles - self.inside
+        self.outside = present & (excess != 0).any(-1)
+        self.excess = excess[self.outside]
+
+    def __call__(self, weights: torch.Tensor) -> torch.Tensor:
+        samples = _average(self.inside, weights)
+        majority = torch.relu(2 * weights - weights.sum(-2, keepdim=True))
+        if not (self.outside & (majority > 0)).any():
+            return samples
+        excess = torch.zeros_like(self.inside).index_put((self.outside,), self.excess)
+        return samples + _average(excess, majority)
+
+
+def prepare(forecast: Forecast, count: int) -> Blend:
+    return partial(_average, grid(forecast, count))
+
+
+def prepare_robust(forecast: Forecast, count: int) -> Blend:
+    return _Fenced(grid(forecast, count), torch.tensor(forecast.present))

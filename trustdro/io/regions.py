@@ -1,0 +1,89 @@
+"""Reads the table of per-region costs, usage and support."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from trustdro.errors import DataWarning, InputError
+from trustdro.io import hub
+from trustdro.io.columns import REGIONS
+from trustdro.io.files import read_table
+from trustdro.io.matching import match, suggestion
+from trustdro.io.numbers import read_numbers
+from trustdro.io.options import ReadOptions
+from trustdro.io.rows import Rows
+from trustdro.labels import listing
+from trustdro.validation import Array
+
+COLUMNS = ("under_cost", "over_cost", "usage", "lower", "upper")
+DEFAULTS = {"usage": 1.0, "lower": 0.0, "upper": np.inf}
+
+
+def read_regions(
+    source: hub.Source,
+    regions: Sequence[str],
+    fallback: Mapping[str, Array | float | None],
+    options: ReadOptions,
+) -> dict[str, Any]:
+    """Return the per-region arguments of an `AllocationProblem`. ``fallback`` fills what the table leaves empty."""
+    table = read_table(
+        hub.locate(source), REGIONS, lambda t: np.ones(len(t), bool), options.encoding, regions
+    )
+    numbers = read_numbers(table, COLUMNS, options.decimal, infinite=True)
+    for column in ("under_cost", "over_cost", "usage"):
+        table.refuse(
+            (numbers[column] < 0) | np.isinf(numbers[column]),
+            column,
+            "must be a finite number that is not negative",
+        )
+    table.refuse(numbers["usage"] == 0, "usage", "must be positive")
+    table.refuse(
+        numbers["under_cost"] + numbers["over_cost"] == 0, "under_cost", "and over_cost are both zero"
+    )
+    table.refuse(
+        np.nan_to_num(numbers["lower"]) > numbers["upper"],
+        "upper",
+        "lies below the lower end, so the support is empty",
+    )
+    rows = Rows.of(table, {"region": table.names("region")}, numbers)
+    rows = rows.take(rows.key("region").argsort(kind="stable"))
+    rows = rows.without_repeats(np.diff(rows.key("region")) == 0, COLUMNS)
+
+    listed = [rows.labels["region"][index] for index in range(len(rows))]
+    name_of = match(regions, listed)
+    spare = [
+        name
+        for name in listed
+        if name not in {*name_of.values(), *match(options.exclude_regions, listed).values()}
+    ]
+    if lacking := [region for region in regions if region not in name_of]:
+        if spare:
+            raise InputError(
+                f"{rows.place(listed.index(spare[0]))}: the forecasts have no such region{suggestion(spare[0], lacking)}, "
+                f"and their {listing(lacking)} has no row; use the same names in both"
+            )
+        warnings.warn(f"{table.name} has no row for {listing(lacking)}", DataWarning, stacklevel=2)
+    elif spare:
+        warnings.warn(
+            f"{table.name}: no source covers {listing(spare, 60)}, so nothing is allocated there",
+            DataWarning,
+            stacklevel=2,
+        )
+
+    row_of = {name: index for index, name in enumerate(listed)}
+    index = np.array([row_of.get(name_of.get(region, ""), -1) for region in regions])
+    columns = {}
+    for column in COLUMNS:
+        values = np.append(rows.numbers[column], np.nan)[index]
+        for backup in (fallback.get(column), DEFAULTS.get(column)):
+            values = values if backup is None else np.where(np.isnan(values), backup, values)
+        if np.isnan(values).any():
+            missing = listing(np.array(regions)[np.isnan(values)])
+            raise InputError(
+                f"{table.name}: there is no {column} for {missing}; add it, or train with --{column.replace('_', '-')}"
+            )
+        columns[column] = values
+    support = columns.pop("lower"), columns.pop("upper")
+    return {**columns, "support": support}

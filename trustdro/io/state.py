@@ -1,0 +1,132 @@
+"""``state.json``: a learner, and how its files are read, in a versioned and checked form."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from trustdro.errors import InputError
+from trustdro.io.options import ReadOptions
+from trustdro.io.writing import write_atomically
+from trustdro.problem import Problem
+from trustdro.trust import TrustLearner, snapshot
+
+FORMAT = "trustdro-state"
+VERSION = 1
+LOCK_SECONDS = 300
+
+
+@dataclass
+class State:
+    learner: TrustLearner
+    options: ReadOptions = field(default_factory=ReadOptions)
+    benchmark: str | None = None
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other writers out. The system lifts the lock if its holder dies."""
+    path = path.resolve()
+    try:
+        with filelock.FileLock(path.with_name(f".{path.name}.lock"), timeout=LOCK_SECONDS):
+            yield
+    except filelock.Timeout:
+        raise InputError(
+            f"{path} has been in use by another command for {LOCK_SECONDS} s; try again when that ends"
+        ) from None
+
+
+def save(path: str | PathLike[str], learner: TrustLearner) -> None:
+    """Store a learner. One that was loaded from a file keeps that file's way of reading tables."""
+    text = dumps(State(learner, **learner._stored_beside))
+    with locked(Path(path)):
+        write_atomically(Path(path), text)
+
+
+@contextmanager
+def editing(path: Path, *, write: bool = True) -> Iterator[State]:
+    """Load under the lock, and write back if the block succeeds and has changed something."""
+    state = load(path)  # refuses a wrong path before a lock file is made beside it
+    if not write:
+        yield state
+        return
+    with locked(path):
+        state = load(path)
+        before = dumps(state)
+        yield state
+        if (after := dumps(state)) != before:
+            write_atomically(path, after)
+
+
+def dumps(state: State) -> str:
+    body = {
+        "reading": asdict(state.options),
+        "benchmark": state.benchmark,
+        "learner": snapshot.to_data(state.learner),
+    }
+    return _layout({"format": FORMAT, "version": VERSION, "checksum": _checksum(body), **body}) + "\n"
+
+
+def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
+    def damaged(cause: object) -> InputError:
+        return InputError(
+            f"{path} is damaged ({cause}) and was left as it is; restore a copy, or train again"
+        )
+
+    try:
+        data = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}); `trustdro train --out DIR` writes DIR/state.json"
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise damaged(f"not valid JSON: {error}") from None
+    if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
+        raise InputError(
+            f"{path} is not a trustdro state file; `trustdro train --out DIR` writes DIR/state.json"
+        )
+    version, checksum = data.pop("version", None), data.pop("checksum", None)
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path} has version {version}, newer than this trustdro reads ({VERSION}); upgrade trustdro"
+        )
+    if version != VERSION or checksum != _checksum(data):
+        raise damaged("its content does not match its version and checksum")
+    try:
+        state = State(
+            snapshot.from_data(data["learner"], problem), ReadOptions(**data["reading"]), data["benchmark"]
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise damaged(repr(error)) from None
+    state.learner._stored_beside = {"options": state.options, "benchmark": state.benchmark}
+    return state
+
+
+def _checksum(body: Any) -> str:
+    """Of the content, so that line ends and indentation may change."""
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+
+
+def _layout(value: Any, indent: str = "") -> str:
+    """JSON with one line for each innermost list or object."""
+    items = (
+        list(value.values()) if isinstance(value, dict) else value if isinstance(value, list | tuple) else []
+    )
+    if not any(isinstance(item, dict | list | tuple) for item in items):
+        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+    inner = indent + "  "
+    keys = (
+        [f"{json.dumps(key, ensure_ascii=False)}: " for key in value]
+        if isinstance(value, dict)
+        else [""] * len(items)
+    )
+    lines = ",\n".join(f"{inner}{key}{_layout(item, inner)}" for key, item in zip(keys, items, strict=True))
+    return f"{{\n{lines}\n{indent}}}" if isinstance(value, dict) else f"[\n{lines}\n{indent}]"

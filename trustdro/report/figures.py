@@ -1,0 +1,205 @@
+"""The report's four figures. They do not use pyplot, so they open no window and keep no global state."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
+
+from trustdro.labels import printable
+from trustdro.studies import Backtest
+from trustdro.validation import Array
+
+BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#b5b5b5"
+PALETTE = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#7f5aa2")
+WIDTH = 10.0
+MOST_PANELS = 60
+MOST_COLUMNS = 80
+
+
+def _label(name: str, width: int = 28) -> str:
+    """A user's name as plain text: shortened in the middle, and never read as mathematics."""
+    name = printable(name)
+    if len(name) > width:
+        name = f"{name[: width // 2]}…{name[-(width // 2 - 1) :]}"
+    return name.replace("$", r"\$")
+
+
+def _events(axes: Axes, events: Sequence[str], ticks: int = 7) -> None:
+    """Events are evenly spaced, whatever the time between them."""
+    places = np.unique(np.linspace(0, len(events) - 1, ticks).round().astype(int))
+    axes.set_xticks(places, [_label(events[place], 16) for place in places])
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", color="#eeeeee")
+    axes.set_axisbelow(True)
+
+
+def _amounts(axes: Axes) -> None:
+    top = axes.get_ylim()[1]
+    axes.set_ylim(bottom=0)
+    if top >= 1e4:
+        axes.yaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def _legend(figure: Figure, lines: list[tuple[Any, str]], **options: Any) -> None:
+    # Matplotlib hides a label that starts with an underscore, so the text is set afterwards.
+    options = {"loc": "outside right upper", "frameon": False} | options
+    legend = figure.legend([line for line, _ in lines], ["x"] * len(lines), **options)
+    for text, (_, label) in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(label)
+
+
+def _dots(count: int) -> dict[str, Any]:
+    return {"marker": "o", "markersize": 3} if count < 15 else {}
+
+
+def plot_cumulative_loss(result: Backtest) -> Figure:
+    """The running total of each method's loss, and below it the saving over equal trust."""
+    figure = Figure((WIDTH, 6), layout="constrained")
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2])
+    totals, events = result.losses.cumsum(), list(result.losses.index)
+    styles: dict[str, tuple[str, dict[str, Any]]] = {
+        "learned": ("learned trust", {"color": BLUE, "linewidth": 2.5, "zorder": 5}),
+        "equal": ("equal trust", {"color": ORANGE}),
+        "benchmark": (_label(result.benchmark or ""), {"color": GREEN}),
+        "hindsight": ("best fixed trust in hindsight", {"color": "black", "linestyle": "--", "linewidth": 1}),
+        "floor": ("perfect foresight", {"color": "black", "linestyle": ":", "linewidth": 1}),
+    }
+    singles = upper.plot(
+        result.source_losses.cumsum().to_numpy(), color=GREY, linewidth=0.7, **_dots(len(events))
+    )
+    lines = []
+    for method in totals:
+        label, style = styles[method]
+        lines.append((upper.plot(totals[method].to_numpy(), **style, **_dots(len(events)))[0], label))
+        if method != "floor":
+            lower.plot((totals["equal"] - totals[method]).to_numpy(), **style, **_dots(len(events)))
+    # One very poor source must not flatten the lines that matter.
+    if 0 < (top := 3 * totals.iloc[-1].max()) < upper.get_ylim()[1]:
+        upper.set_ylim(top=top)
+    _amounts(upper)
+    if max(map(abs, lower.get_ylim())) >= 1e4:
+        lower.yaxis.set_major_formatter(EngFormatter(sep=""))
+    upper.set_ylabel("cumulative loss")
+    lower.set(ylabel="saved over equal trust", xlabel="event")
+    for axes in (upper, lower):
+        _events(axes, events, 6)
+    _legend(figure, [*lines, (singles[0], "each source alone")])
+    return figure
+
+
+def plot_trust_over_time(result: Backtest) -> Figure:
+    """Each source's trust at each event: by region for up to four regions, and else averaged over them."""
+    history = result.history
+    present = np.stack([forecast.present for forecast in history.forecasts])
+    if len(history.regions) <= 4:
+        panels = {
+            _label(name): np.where(present[..., k], result.trust[..., k], np.nan)
+            for k, name in enumerate(history.regions)
+        }
+    else:
+        mean = result.trust.sum(2) / present.any(1).sum(1, keepdims=True)
+        panels = {f"mean over {len(history.regions)} regions": np.where(present.any(2), mean, np.nan)}
+    ranked = np.argsort(
+        -result.learner.trust.mean(axis=1).reindex(history.sources).fillna(0).to_numpy(), kind="stable"
+    )
+    named, others = ranked[: len(PALETTE)], ranked[len(PALETTE) :]
+
+    figure = Figure((WIDTH, 4.2 if len(panels) == 1 else 0.6 + 1.6 * len(panels)), layout="constrained")
+    grid = figure.subplots(len(panels), sharex=True, sharey=True, squeeze=False)[:, 0]
+    for axes, (title, trust) in zip(grid, panels.items(), strict=True):
+        rest = axes.plot(trust[:, others], color=GREY, linewidth=0.6) if len(others) else []
+        lines = [
+            (axes.plot(trust[:, h], color=colour, **_dots(len(history)))[0], _label(history.sources[h]))
+            for h, colour in zip(named, PALETTE, strict=False)
+        ]
+        axes.set_title(title, loc="left", fontsize=10)
+        axes.set_ylabel("trust")
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        _events(axes, history.events, 6)
+    grid[-1].set(xlabel="event", ylim=(0, None))
+    _legend(figure, lines + [(line, f"{len(others)} other sources") for line in rest[:1]])
+    return figure
+
+
+def _largest(result: Backtest, most: int) -> Array:
+    """The regions with the most allocated, in the history's order."""
+    return np.sort(np.argsort(-np.nansum(result.allocations, 0), kind="stable")[:most])
+
+
+def plot_trust_map(result: Backtest) -> Figure:
+    """The final trust of each source in each region, for up to the 80 largest regions."""
+    shown = [result.history.regions[k] for k in _largest(result, MOST_COLUMNS)]
+    trust = result.learner.trust.reindex(columns=shown).dropna(axis=1)
+    trust = trust.loc[trust.mean(axis=1).sort_values(ascending=False, kind="stable").index]
+    rows, columns = trust.shape
+    roomy = columns <= 12 and rows <= 15
+    regions = [_label(name, 18) for name in trust.columns]
+    upright = not roomy or max(map(len, regions)) * columns > 70
+    height = 0.9 + rows * (0.45 if roomy else 0.22) + (0.07 * max(map(len, regions)) if upright else 0)
+    figure = Figure((min(WIDTH, 4 + 1.1 * columns), max(height, 2.2)), layout="constrained")
+    axes = figure.subplots()
+    values = trust.to_numpy()
+    mesh = axes.pcolormesh(values, cmap="Blues", vmin=0, edgecolors="white", linewidth=0.4)
+    axes.set_xticks(
+        np.arange(columns) + 0.5,
+        regions,
+        rotation=90 if upright else 0,
+        fontsize=10 if roomy else min(8.5, 450 / columns),
+    )
+    axes.set_yticks(
+        np.arange(rows) + 0.5, [_label(name) for name in trust.index], fontsize=10 if roomy else 8.5
+    )
+    axes.invert_yaxis()
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    axes.set_xlabel(
+        "region" if len(shown) == len(result.history.regions) else f"the {columns} largest regions"
+    )
+    if roomy:
+        for (row, column), value in np.ndenumerate(values):
+            colour = "white" if value > 0.6 * values.max() else "black"
+            axes.text(column + 0.5, row + 0.5, f"{value:.0%}", ha="center", va="center", color=colour)
+    else:
+        figure.colorbar(mesh, label="trust", format=PercentFormatter(1, decimals=0), fraction=0.03, pad=0.01)
+    return figure
+
+
+def plot_allocations(result: Backtest) -> Figure:
+    """Allocation against demand, one panel for each of up to the 60 largest regions."""
+    history, shown = result.history, _largest(result, MOST_PANELS)
+    columns = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 4 if len(shown) <= 24 else 6
+    rows = math.ceil(len(shown) / columns)
+    small = columns > 2
+    height = 0.9 + rows * (1.15 if small else 1.7)
+    figure = Figure((WIDTH, height))
+    # Fixed margins: automatic layout takes seconds for this many panels.
+    figure.subplots_adjust(
+        0.06, 0.5 / height, 0.96, 1 - 0.65 / height, 0.33 if small else 0.18, 0.5 if small else 0.35
+    )
+    for place, k in enumerate(shown):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        demand = axes.plot(history.demand[:, k], color="black", linewidth=1, **_dots(len(history)))[0]
+        sent = axes.plot(
+            result.allocations[:, k], color=BLUE, linewidth=1.2, alpha=0.85, **_dots(len(history))
+        )[0]
+        axes.set_title(
+            _label(history.regions[k], 18 if small else 40),
+            loc="left",
+            fontsize=9 if small else 10,
+            pad=3,
+            y=1,
+        )
+        _amounts(axes)
+        _events(axes, history.events, 2 if small else 7 - 2 * columns)
+        axes.yaxis.set_major_locator(MaxNLocator(3))
+        axes.tick_params(labelsize=8 if small else 9, labelbottom=place + columns >= len(shown))
+        if small:
+            for text, side in zip(axes.get_xticklabels(), ("left", "right"), strict=False):
+                text.set(horizontalalignment=side, fontsize=6.5)
+    note = "" if len(shown) == len(history.regions) else f" (the {len(shown)} largest regions)"
+    _legend(figure, [(sent, "allocation"), (demand, f"demand{note}")], loc="upper center", ncols=2)
+    return figure

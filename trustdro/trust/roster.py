@@ -1,0 +1,36 @@
+"""The sources and regions met so far, and the place of one forecast among them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from trustdro.forecasts import Forecast, positions
+from trustdro.trust.rules.base import padded
+from trustdro.validation import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Roster:
+    """Names in the order in which they joined, and whether each source has ever covered each region."""
+
+    sources: tuple[str, ...] = ()
+    regions: tuple[str, ...] = ()
+    seen: Array = field(default_factory=lambda: np.zeros((0, 0), bool))
+
+    def including(self, forecast: Forecast) -> "Roster":
+        sources = tuple(dict.fromkeys(self.sources + forecast.sources))
+        regions = tuple(dict.fromkeys(self.regions + forecast.regions))
+        wider = Roster(sources, regions, padded(self.seen, len(sources), len(regions)))
+        return Roster(sources, regions, wider.seen | wider.spread(forecast, forecast.present))
+
+    def cells(self, forecast: Forecast) -> tuple[Array, Array]:
+        """The index that takes the forecast's (H, K) part out of an array that spans the roster."""
+        return positions(forecast.sources, self.sources)[:, None], positions(forecast.regions, self.regions)
+
+    def spread(self, forecast: Forecast, values: Array) -> Array:
+        """Place the forecast's (H, K) or (K,) values in an array that spans the roster, with zeros elsewhere."""
+        if (forecast.sources, forecast.regions) == (self.sources, self.regions):
+            return values
+        wider = np.zeros(self.seen.shape[-values.ndim :], values.dtype)
+        wider[self.cells(forecast)[-values.ndim :]] = values
+        return wider

@@ -1,0 +1,15 @@
+"""Update rules: how a gradient moves trust."""
+
+from collections.abc import Callable
+
+from trustdro.trust.rules.adaptive import AdaptiveRule, TrustOnlyRule
+from trustdro.trust.rules.base import Feedback, Proposal, Rule, Situation
+from trustdro.trust.rules.paper import PaperRule
+
+__all__ = ["RULES", "AdaptiveRule", "Feedback", "PaperRule", "Proposal", "Rule", "Situation"]
+
+RULES: dict[str, Callable[..., Rule]] = {
+    "adaptive": AdaptiveRule,
+    "trust-only": TrustOnlyRule,
+    "paper": PaperRule,
+}

@@ -1,0 +1,46 @@
+"""Algorithm 1 of the paper."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from trustdro.errors import InputError
+from trustdro.trust import simplex
+from trustdro.trust.rules.base import Feedback, Memory, Proposal, Situation
+
+
+@dataclass(frozen=True)
+class PaperRule:
+    """Update (18): subtract the raw partial derivatives, then divide each region's trust by its sum.
+
+    The paper gives no unit for the loss, and does not say what becomes of negative trust. Here the loss is
+    in the unit of the costs, negative trust is set to zero, and a region whose trust would all vanish
+    keeps what it had.
+
+    Parameters
+    ----------
+    step_size : float
+        w in the paper.
+    """
+
+    step_size: float = 1e-3
+    name: ClassVar[str] = "paper"
+    gradient: ClassVar[str] = "finite-difference"
+
+    def __post_init__(self) -> None:
+        if not 0 < self.step_size < np.inf:
+            raise InputError(f"step_size must be a positive number, got {self.step_size}")
+
+    def widen(self, memory: Memory, sources: int, regions: int) -> Memory:
+        return {"trust": simplex.widen(memory.get("trust", np.zeros((0, 0))), sources, regions)}
+
+    def propose(self, memory: Memory, situation: Situation) -> Proposal:
+        return Proposal(
+            simplex.renormalise(memory["trust"], situation.present), np.ones(situation.present.shape[1])
+        )
+
+    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
+        trust = np.maximum(memory["trust"] - self.step_size * feedback.gradient, 0)
+        trust = np.where(trust.any(0), trust, memory["trust"])
+        return {"trust": trust / trust.sum(0)}
