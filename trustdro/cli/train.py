@@ -151,7 +151,7 @@ def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, An
         "gain_over_equal": {"value": result.gain.value, "interval": result.gain.interval},
         "verdict": result.gain.verdict,
         "coverage": result.coverage.to_dict(),
-        "trust": learner.trust.T.to_dict(),
+        "trust": result.final_trust.T.to_dict(),
     }
 
 
@@ -161,7 +161,7 @@ def _show(result: Backtest, test_loss: dict[str, Any] | None) -> None:
         f"{len(result.losses)} events; {learner.fusion} fusion, {learner.rule.name} rule, {learner.engine} engine, delay {learner.delay}"
     )
     say()
-    show_trust(learner.trust)
+    show_trust(result.final_trust)
     table = result.comparison()
     columns = {
         "mean loss": table["mean_loss"].map(amount),

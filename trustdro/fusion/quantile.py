@@ -38,6 +38,11 @@ def _average(quantiles: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
     return (weights[..., None] * quantiles).sum(-3).mT
 
 
+def _majority(weights: torch.Tensor) -> torch.Tensor:
+    """By how much a source outweighs all others together."""
+    return torch.relu(2 * weights - weights.sum(-2, keepdim=True))
+
+
 class _Fenced:
     def __init__(self, quantiles: torch.Tensor, present: torch.Tensor) -> None:
         count = present.sum(-2, keepdim=True)[..., None].expand_as(quantiles[..., :1, :, :])
@@ -53,11 +58,10 @@ class _Fenced:
 
     def __call__(self, weights: torch.Tensor) -> torch.Tensor:
         samples = _average(self.inside, weights)
-        majority = torch.relu(2 * weights - weights.sum(-2, keepdim=True))
-        if not (self.outside & (majority > 0)).any():
+        if not (self.outside & (_majority(weights.detach()) > 0)).any():
             return samples
         excess = torch.zeros_like(self.inside).index_put((self.outside,), self.excess)
-        return samples + _average(excess, majority)
+        return samples + _average(excess, _majority(weights))
 
 
 def prepare(forecast: Forecast, count: int) -> Blend:

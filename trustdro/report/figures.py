@@ -65,7 +65,7 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
         "learned": ("learned trust", {"color": BLUE, "linewidth": 2.5, "zorder": 5}),
         "equal": ("equal trust", {"color": ORANGE}),
         "benchmark": (_label(result.benchmark or ""), {"color": GREEN}),
-        "hindsight": ("best fixed trust in hindsight", {"color": "black", "linestyle": "--", "linewidth": 1}),
+        "hindsight": ("best fixed trust (hindsight)", {"color": "black", "linestyle": "--", "linewidth": 1}),
         "floor": ("perfect foresight", {"color": "black", "linestyle": ":", "linewidth": 1}),
     }
     singles = upper.plot(
@@ -81,6 +81,10 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
     if 0 < (top := 3 * totals.iloc[-1].max()) < upper.get_ylim()[1]:
         upper.set_ylim(top=top)
     _amounts(upper)
+    upper.set_ylim(bottom=-0.03 * upper.get_ylim()[1])  # keeps a line at zero off the axis
+    if len(singles) <= 4:
+        for name, total in result.source_losses.sum().items():
+            upper.annotate(_label(name), (len(events) - 1, total), (-4, 2), textcoords="offset points", ha="right", color="#777777", fontsize=9)
     if max(map(abs, lower.get_ylim())) >= 1e4:
         lower.yaxis.set_major_formatter(EngFormatter(sep=""))
     upper.set_ylabel("cumulative loss")
@@ -169,37 +173,41 @@ def plot_trust_map(result: Backtest) -> Figure:
 
 
 def plot_allocations(result: Backtest) -> Figure:
-    """Allocation against demand, one panel for each of up to the 60 largest regions."""
+    """Allocation against demand, one panel for each of up to the 60 largest regions, under their total."""
     history, shown = result.history, _largest(result, MOST_PANELS)
-    columns = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 4 if len(shown) <= 24 else 6
-    rows = math.ceil(len(shown) / columns)
-    small = columns > 2
-    height = 0.9 + rows * (1.15 if small else 1.7)
+    columns = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 4
+    rows, small, total_rows = math.ceil(len(shown) / columns), columns > 2, int(columns > 1)
+    ratios = [2 if small else 1] * total_rows + [1] * rows
+    height = 0.9 + sum(ratios) * (1.1 if small else 1.7)
     figure = Figure((WIDTH, height))
     # Fixed margins: automatic layout takes seconds for this many panels.
-    figure.subplots_adjust(
-        0.06, 0.5 / height, 0.96, 1 - 0.65 / height, 0.33 if small else 0.18, 0.5 if small else 0.35
-    )
-    for place, k in enumerate(shown):
-        axes = figure.add_subplot(rows, columns, place + 1)
-        demand = axes.plot(history.demand[:, k], color="black", linewidth=1, **_dots(len(history)))[0]
-        sent = axes.plot(
-            result.allocations[:, k], color=BLUE, linewidth=1.2, alpha=0.85, **_dots(len(history))
-        )[0]
-        axes.set_title(
-            _label(history.regions[k], 18 if small else 40),
-            loc="left",
-            fontsize=9 if small else 10,
-            pad=3,
-            y=1,
-        )
+    margins: dict[str, Any] = {"left": 0.06, "right": 0.96, "bottom": 0.4 / height, "top": 1 - 0.65 / height}
+    grid = figure.add_gridspec(len(ratios), columns, wspace=0.25, hspace=0.55, height_ratios=ratios, **margins)
+
+    def panel(place: Any, title: str, demand: Array, allocation: Array, ticks: int) -> tuple[Axes, list[Any]]:
+        axes = figure.add_subplot(place)
+        if len(history) < 15:
+            area: Any = axes.bar(range(len(history)), demand, color="#d0d0d0")
+        else:
+            area = axes.fill_between(range(len(history)), demand, color="#d0d0d0", edgecolor="#888888", linewidth=0.5)
+        line = axes.plot(allocation, color=BLUE, linewidth=1.1, **_dots(len(history)))[0]
+        axes.set_title(title, loc="left", fontsize=10, pad=3, y=1)
+        axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        axes.tick_params(labelsize=8.5)
         _amounts(axes)
-        _events(axes, history.events, 2 if small else 7 - 2 * columns)
-        axes.yaxis.set_major_locator(MaxNLocator(3))
-        axes.tick_params(labelsize=8 if small else 9, labelbottom=place + columns >= len(shown))
-        if small:
-            for text, side in zip(axes.get_xticklabels(), ("left", "right"), strict=False):
-                text.set(horizontalalignment=side, fontsize=6.5)
-    note = "" if len(shown) == len(history.regions) else f" (the {len(shown)} largest regions)"
-    _legend(figure, [(sent, "allocation"), (demand, f"demand{note}")], loc="upper center", ncols=2)
+        _events(axes, history.events, ticks)
+        return axes, [line, area]
+
+    if total_rows:
+        scored = ~np.isnan(result.region_losses)
+        sums = (np.where(scored.any(1), np.sum(v, 1, where=scored), np.nan) for v in (history.demand, result.allocations))
+        panel(grid[0, :], "all regions together", next(sums), next(sums), 6)
+    for place, k in enumerate(shown):
+        title, cell = _label(history.regions[k], 96 // columns), grid[total_rows + place // columns, place % columns]
+        axes, handles = panel(cell, title, history.demand[:, k], result.allocations[:, k], {1: 6, 2: 3, 4: 2}[columns])
+        axes.tick_params(labelbottom=place + columns >= len(shown))
+        for text, side in zip(axes.get_xticklabels() if small else (), ("left", "right"), strict=False):
+            text.set(horizontalalignment=side)
+    note = "" if len(shown) == len(history.regions) else f" (the {len(shown)} largest regions are shown)"
+    _legend(figure, list(zip(handles, ["allocation", f"demand{note}"], strict=True)), loc="upper center", ncols=2)
     return figure

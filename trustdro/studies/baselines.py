@@ -13,7 +13,7 @@ from trustdro.problem import AllocationProblem
 from trustdro.trust import simplex
 from trustdro.validation import Array
 
-HINDSIGHT_STEPS = 40
+HINDSIGHT_STEPS = 20
 
 
 @dataclass
@@ -44,7 +44,7 @@ class Batch:
         """The samples for one trust matrix, shared at each event among the sources present."""
         kept = (trust + simplex.TRACE) * torch.from_numpy(self.present)
         weights = kept / kept.sum(1, keepdim=True)
-        return torch.stack([blend(row) for blend, row in zip(self.blends, weights, strict=True)])
+        return torch.stack([blend(row).mT for blend, row in zip(self.blends, weights, strict=True)]).mT
 
     def equal_samples(self) -> torch.Tensor:
         return self.fused(torch.ones(self.present.shape[1:], dtype=torch.float64))
