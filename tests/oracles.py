@@ -1,5 +1,7 @@
 """Independent answers to test against. Nothing here calls the package's solvers."""
 
+import re
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
@@ -103,3 +105,8 @@ def random_instance(seed, *, awkward=True, count=None):
     radius = rng.choice([0, 1e-3, rng.uniform(0, 0.3), rng.uniform(0, 2)]) * size.mean()
     budget = None if np.isnan(share) else share * need
     return td.AllocationProblem(under * money, over * money, budget, usage, radius, (lower, upper)), samples
+
+
+def code_blocks(path):
+    """The (language, code) of each fenced block of a Markdown file."""
+    return re.findall(r"^```(\w*)\n(.*?)^```$", path.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)

@@ -156,7 +156,7 @@ class Forecast:
         return self._spread([cells.quantiles(levels) for cells in self._cells], len(levels))
 
     def moments(self) -> tuple[Array, Array]:
-        """The mean and std of a Normal fitted to each forecast (to quantiles, by least squares), each (H, K)."""
+        """The mean and std, each (H, K), of a Normal fit. Quantiles are fitted by least squares."""
         fitted = self._spread([cells.moments() for cells in self._cells], 2)
         return fitted[..., 0], fitted[..., 1]
 
@@ -181,8 +181,8 @@ class Forecast:
     @property
     def _covering(self) -> tuple[list[str], list[str]]:
         """The sources that forecast anything, and the regions that they cover."""
-        sources = [name for name, there in zip(self.sources, self.present.any(1), strict=True) if there]
-        return sources, [name for name, there in zip(self.regions, self.present.any(0), strict=True) if there]
+        sources, regions = (np.flatnonzero(self.present.any(axis)).tolist() for axis in (1, 0))
+        return [self.sources[h] for h in sources], [self.regions[k] for k in regions]
 
     def _spread(self, rows: list[Array], width: int) -> Array:
         dense = np.full((*self.present.shape, width), np.nan)

@@ -85,7 +85,8 @@ def _pick(path: Path, offered: list[str], learner: TrustLearner, asked: str | No
         event = new[0] if new else offered[-1]
     if event not in decided and event not in new and not unordered([decided[-1], event]):
         raise InputError(
-            f"{path}: event {event!r} lies before {decided[-1]!r}, the last one decided; decisions go forward in time"
+            f"{path}: event {event!r} lies before {decided[-1]!r}, "
+            "the last one decided; decisions go forward in time"
         )
     return event
 
@@ -165,5 +166,6 @@ def _show(decision: Decision) -> None:
     else:
         worth = amount(decision.solution.budget_price)
         say(
-            f"This takes {amount(decision.budget_used)} of the budget of {amount(decision.budget)}. One more unit of budget would save {worth} in expected cost."
+            f"This takes {amount(decision.budget_used)} of the budget of {amount(decision.budget)}. "
+            f"One more unit of budget would save {worth} in expected cost."
         )

@@ -22,7 +22,10 @@ from trustdro.studies import Backtest, backtest, wildfire
 from trustdro.trust.rules import RULES
 from trustdro.validation import choose
 
-REVISIONS = "Losses use the observations as given. If those were revised later, they are better than what was known at the time."
+REVISIONS = (
+    "Losses use the observations as given. If those were revised later, "
+    "they are better than what was known at the time."
+)
 READING = [field.name for field in fields(ReadOptions)]
 
 
@@ -89,7 +92,8 @@ class TrainFlags:
             raise InputError(f"{self.out} is a file, but --out names a folder")
         if self.out is not None and (self.out / "state.json").exists() and not self.force:
             raise InputError(
-                f"{self.out / 'state.json'} exists and holds what was learned; choose another --out, or pass --force"
+                f"{self.out / 'state.json'} exists and holds what was learned; "
+                "choose another --out, or pass --force"
             )
 
     def simulate(self, events: int, test: bool = False) -> History:
@@ -158,7 +162,8 @@ def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, An
 def _show(result: Backtest, test_loss: dict[str, Any] | None) -> None:
     learner = result.learner
     say(
-        f"{len(result.losses)} events; {learner.fusion} fusion, {learner.rule.name} rule, {learner.engine} engine, delay {learner.delay}"
+        f"{len(result.losses)} events; {learner.fusion} fusion, {learner.rule.name} rule, "
+        f"{learner.engine} engine, delay {learner.delay}"
     )
     say()
     show_trust(result.final_trust)
@@ -180,13 +185,17 @@ def _show(result: Backtest, test_loss: dict[str, Any] | None) -> None:
     say(result.gain.verdict)
 
 
-def _write(flags: TrainFlags, folder: Path, result: Backtest, options: ReadOptions, notes: list[str]) -> None:
-    from trustdro.report import render_report
+def _report(result: Backtest, notes: list[str]) -> str:
+    from trustdro.report import render_report  # Matplotlib is slow to import
 
+    return render_report(result, notes)
+
+
+def _write(flags: TrainFlags, folder: Path, result: Backtest, options: ReadOptions, notes: list[str]) -> None:
     texts = {
         "allocations.csv": csv_text(result.allocation_table()),
         "trust.csv": csv_text(result.trust_table()),
-        "report.html": render_report(result, notes),
+        "report.html": _report(result, notes),
         "state.json": state.dumps(state.State(result.learner, options, flags.benchmark)),
     }
     folder.mkdir(parents=True, exist_ok=True)

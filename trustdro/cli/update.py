@@ -25,7 +25,7 @@ def run(state: Path, observed: Path, as_json: bool, **reading: Any) -> None:
             if event in found.demand
         ]
     recorded = [outcome for outcome in outcomes if outcome.recorded]
-    revised = [
+    revised: list[dict[str, Any]] = [
         {"event": outcome.event, "region": region, "recorded": old, "revised": new}
         for outcome in outcomes
         for region, (old, new) in outcome.revised.items()
@@ -64,7 +64,8 @@ def run(state: Path, observed: Path, as_json: bool, **reading: Any) -> None:
         say("No new outcome, so nothing has changed.")
     if learner._unlearned:
         say(
-            f"With delay {learner.delay}, the outcomes of {listing(learner._unlearned)} will count after further allocations."
+            f"With delay {learner.delay}, the outcomes of {listing(learner._unlearned)} "
+            "will count after further allocations."
         )
     if learner.waiting:
         say(f"Still waiting for outcomes of {listing(learner.waiting)}.")

@@ -116,9 +116,8 @@ class DROLayer(torch.nn.Module):
         size = samples.detach().abs().mean((1, 2))
         above = radius + torch.where(radius == 0, 1e-6 * torch.where(size > 0, size, 1.0), 0.0)
         nudged = engine(samples.detach(), above, None if budget is None else budget.detach(), full)
-        return Outputs(
-            *(a if a is None else a + (b - b.detach()) for a, b in zip(outputs, nudged, strict=True))
-        )
+        pairs = zip(outputs, nudged, strict=True)
+        return Outputs(*(a + (b - b.detach()) for a, b in pairs if a is not None and b is not None))
 
 
 class AllocationLayer(DROLayer):

@@ -54,7 +54,8 @@ def check_layout(trust: torch.Tensor, name: str, shape: tuple[int, ...]) -> None
     """Require ``shape`` to be (..., H, K). Trust may have a single column, which serves every region."""
     if len(shape) < 2 or shape[-2] != trust.shape[-2] or trust.shape[-1] not in (1, shape[-1]):
         raise InputError(
-            f"trust of shape {tuple(trust.shape)} and {name} disagree on (sources, regions): {tuple(shape[-2:])}"
+            f"trust of shape {tuple(trust.shape)} and {name} disagree on (sources, "
+            f"regions): {tuple(shape[-2:])}"
         )
     broadcast_shapes(**{"trust": trust.shape[:-2], name: shape[:-2]})
 

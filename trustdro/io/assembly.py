@@ -4,8 +4,8 @@ import numpy as np
 
 from trustdro.errors import InputError
 from trustdro.forecasts import Cells, Forecast, crossing
-from trustdro.io.events import unordered
-from trustdro.io.forecast_rows import NORMAL, QUANTILE, SAMPLE
+from trustdro.io.events import require_order
+from trustdro.io.forecast_rows import KINDS, NORMAL, QUANTILE, item_key
 from trustdro.io.limits import check_size
 from trustdro.io.rows import Rows
 from trustdro.labels import event_key, natural_key
@@ -16,16 +16,12 @@ def assemble(rows: Rows) -> dict[str, Forecast]:
     """Return the forecasts in the order of their events. The order of the rows has no effect."""
     rows = _complete(_sorted(rows))
     events, sources, regions = (tuple(rows.labels[key].names) for key in ("event", "source", "region"))
-    if pair := unordered(list(events)):
-        raise InputError(
-            f"{rows.place(int(rows.labels['event'].where(pair[1].__eq__).argmax()))}: cannot tell whether this "
-            f"event comes before or after {pair[0]!r}; use dates or numbers for all events"
-        )
+    require_order(rows)
     starts, lengths = _runs(rows.key("event", "source", "region"))
     kinds = rows.numbers["kind"][starts]
     by_event: list[list[Cells]] = [[] for _ in events]
-    for shape in np.unique(shapes := lengths * 8 + kinds):
-        length, kind = divmod(int(shape), 8)
+    for shape in np.unique(shapes := lengths * KINDS + kinds):
+        length, kind = divmod(int(shape), KINDS)
         index = starts[shapes == shape, None] + np.arange(length)
         for levels, part in _by_levels(rows.numbers["level"], index) if kind == QUANTILE else [((), index)]:
             name, values = _values(rows, kind, part)
@@ -52,20 +48,15 @@ def _sorted(rows: Rows) -> Rows:
         rows.labels[key] = rows.labels[key].ordered(sorted(rows.labels[key].names, key=order))
     cells = np.prod([len(rows.labels[key].names) for key in ("event", "source", "region")], dtype=object)
     check_size(rows.labels["file"][0], cells, "events x sources x regions")
-    kind = rows.numbers["kind"]
-    group = rows.key("event", "source", "region") * 8 + kind
-    within = np.where(
-        kind == SAMPLE, rows.labels["draw"].codes, np.round(rows.numbers["level"] * 1e7).astype(np.int64)
-    )
-    key = group * (int(within.max()) + 1) + within
-    order_of_rows = key.argsort(kind="stable")
-    return rows.take(order_of_rows).without_repeats(np.diff(key[order_of_rows]) == 0, ("value", "std"))
+    items = item_key(rows, "event", "source", "region")
+    order_of_rows = items.argsort(kind="stable")
+    return rows.take(order_of_rows).without_repeats(np.diff(items[order_of_rows]) == 0, ("value", "std"))
 
 
 def _complete(rows: Rows) -> Rows:
     """Drop forecasts with no number at all, and keep the best kind where a source gave several."""
     empty = np.isnan(rows.numbers["value"])
-    starts, lengths = _runs(rows.key("event", "source", "region") * 8 + rows.numbers["kind"])
+    starts, lengths = _runs(rows.key("event", "source", "region") * KINDS + rows.numbers["kind"])
     if (partly := empty & np.repeat(np.add.reduceat(~empty, starts) > 0, lengths)).any():
         raise InputError(
             f"{rows.place(int(partly.argmax()))}: the value is missing; fill it in or delete the row"

@@ -28,7 +28,7 @@ REGION = ("region", "location")
 
 @dataclass(frozen=True)
 class Layout:
-    """``names`` lists the headers of each column, best first. ``lacks`` says what a set of columns still needs."""
+    """``names`` lists each column's headers, best first. ``lacks`` says what some columns still need."""
 
     what: str
     names: Mapping[str, tuple[str, ...]]

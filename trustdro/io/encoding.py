@@ -84,10 +84,14 @@ def detect_encoding(path: Path, declared: str | None, known: Sequence[str]) -> s
         found = from_bytes(b" ".join(fields * 5), cp_isolation=list(readings)).best()
         if found is None:
             raise InputError(
-                f"{path}: the text is not UTF-8 and its code page is unclear; save it as UTF-8 or pass --encoding"
+                f"{path}: the text is not UTF-8 and its code page is unclear; "
+                "save it as UTF-8 or pass --encoding"
             )
         guess = found.encoding
-    message = f"{path} is not UTF-8; read as {guess}, which gives {fields[0].decode(guess)!r}. If that is wrong, pass --encoding"
+    message = (
+        f"{path} is not UTF-8; read as {guess}, which gives {fields[0].decode(guess)!r}. "
+        "If that is wrong, pass --encoding"
+    )
     warnings.warn(message, DataWarning, stacklevel=2)
     return guess
 

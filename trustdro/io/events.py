@@ -3,17 +3,20 @@
 import contextlib
 import re
 from datetime import UTC, datetime
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 from dateutil import parser
 
+from trustdro.errors import InputError
+from trustdro.io.rows import Rows
 from trustdro.io.table import Labels, Table
 
 YEAR_FIRST = re.compile(r"(\d{4}) ?[-/.年] ?(\d{1,2}) ?[-/.月] ?(\d{1,2})[日.]?(?:[ T]+(.+))?")
 YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?:,?[ T]+(.+))?")
 MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
-NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+NUMBER = re.compile(r"[+-]?\d+(\.\d+)?([eE][+-]\d\d?)?")
 
 
 def read_events(table: Table, column: str, date_order: str | None) -> Labels:
@@ -74,11 +77,21 @@ def unordered(events: list[str]) -> tuple[str, str] | None:
     return (first, others[0]) if others else None
 
 
+def require_order(rows: Rows) -> None:
+    """Refuse events that are not all dates, all numbers, or one label with changing numbers."""
+    events = rows.labels["event"]
+    if pair := unordered(sorted(events.names, key=lambda name: not name[:1].isdigit())):
+        raise InputError(
+            f"{rows.place(int(events.where(pair[1].__eq__).argmax()))}: cannot tell whether this event comes "
+            f"before or after {pair[0]!r}; use dates or numbers for all events"
+        )
+
+
 def _number(name: str) -> str:
     if not NUMBER.fullmatch(name):
         return name
-    whole, _, fraction = name.partition(".")
-    return name if fraction.strip("0") else str(int(whole))
+    number = Decimal(name)
+    return str(int(number)) if number == int(number) else f"{number:f}" if "e" in name.lower() else name
 
 
 def _iso(moment: datetime) -> str:

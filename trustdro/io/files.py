@@ -171,7 +171,8 @@ def _workbook(path: Path, layout: Layout) -> Iterator[Table]:
             titles = [title for title in titles if title.casefold()[:6] == layout.what[:6]] or titles
         if len(titles) > 1:
             raise InputError(
-                f"{path}: the sheets {listing(titles)} could all hold the {layout.what}; name one {layout.what!r}"
+                f"{path}: the sheets {listing(titles)} could all hold the {layout.what}; "
+                f"name one {layout.what!r}"
             )
         title = titles[0] if titles else max(headers, key=lambda title: headers[title][0])
         name, (_, index, header) = f"{path} (sheet {title!r})", headers[title]

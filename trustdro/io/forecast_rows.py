@@ -20,7 +20,8 @@ from trustdro.labels import listing
 from trustdro.validation import Array
 
 # Where a source gives several kinds for one region and event, the first of these is used.
-NORMAL, QUANTILE, SAMPLE, MEAN, MEDIAN = range(5)
+NORMAL, QUANTILE, SAMPLE, MEAN, MEDIAN = range(KINDS := 5)
+LEVEL_DIGITS = 7  # so that 0.15 and 0.15000000000000002, or its single-precision form, are one level
 OUTERMOST = 1e-6  # levels 0 and 1 are read as this far inside
 
 
@@ -75,8 +76,8 @@ def read_forecast_rows(
         )
 
     rows = Rows.join(parts)
-    rows.labels["region"] = merge_spellings(rows.labels["region"], lambda: rows.key("event", "source"))
-    rows.labels["source"] = merge_spellings(rows.labels["source"], lambda: rows.key("event", "region"))
+    rows.labels["region"] = merge_spellings(rows.labels["region"], lambda: item_key(rows, "event", "source"))
+    rows.labels["source"] = merge_spellings(rows.labels["source"], lambda: item_key(rows, "event", "region"))
     regions = rows.labels["region"]
     excluded = match(options.exclude_regions, regions.names)
     for name in options.exclude_regions:
@@ -90,6 +91,14 @@ def read_forecast_rows(
     if not len(rows):
         raise InputError(f"{place}: every region is excluded")
     return rows, settled
+
+
+def item_key(rows: Rows, *columns: str) -> Array:
+    """An integer that orders rows by these columns, then by kind, then by level or draw."""
+    kind = rows.numbers["kind"]
+    levels = np.round(rows.numbers["level"] * 10**LEVEL_DIGITS).astype(np.int64)
+    within = np.where(kind == SAMPLE, rows.labels["draw"].codes, levels)
+    return (rows.key(*columns) * KINDS + kind) * (int(within.max()) + 1) + within
 
 
 def _parse(table: Table, model: str | None, options: ReadOptions) -> Rows:
@@ -128,7 +137,7 @@ def _parse(table: Table, model: str | None, options: ReadOptions) -> Rows:
         level_column,
         "must be a level from 0 to 1, such as 0.95",
     )
-    level = np.where(kind == QUANTILE, np.clip(np.round(level, 7), OUTERMOST, 1 - OUTERMOST), 0.0)
+    level = np.where(kind == QUANTILE, np.clip(np.round(level, LEVEL_DIGITS), OUTERMOST, 1 - OUTERMOST), 0.0)
     draws = (
         table.labels(draw_column) if (kind == SAMPLE).any() else Labels([""], np.zeros(len(table), np.int32))
     )

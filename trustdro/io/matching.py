@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date
@@ -21,6 +22,7 @@ def loose(name: str) -> str:
             return str((date.fromisoformat(name) - SPREADSHEET_EPOCH).days)
         except ValueError:
             return name
+    name = unicodedata.normalize("NFKC", name)
     number = re.fullmatch(r"0*([0-9]+)(\.0+)?", name)
     return number[1] if number else name.casefold().replace("\u2019", "'")
 

@@ -14,16 +14,18 @@ MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "\u2013"
 
 def _pattern(decimal: str, thousands: str) -> str:
     groups = rf"[1-9]\d{{0,2}}([{thousands} ']\d{{3}})+|[1-9]\d?([{thousands}]\d\d)+[{thousands}]\d{{3}}"
-    return rf"^[+-]?(((\d+|{groups})([{decimal}]\d*)?|[{decimal}]\d+)%?|(\d+[{decimal}]?\d*|[{decimal}]\d+)e[+-]?\d+|inf(inity)?)$"
+    plain = rf"((\d+|{groups})([{decimal}]\d*)?|[{decimal}]\d+)%?"
+    scientific = rf"(\d+[{decimal}]?\d*|[{decimal}]\d+)e[+-]?\d+"
+    return rf"^[+-]?({plain}|{scientific}|inf(inity)?)$"
 
 
 class _Text:
     """A column of text, with the decimal marks under which each cell is a number."""
 
     def __init__(self, values: pa.Array) -> None:
-        text = pc.replace_substring_regex(pc.utf8_lower(values.fill_null("")), "[\xa0\u202f\u2009]", " ")
+        text = pc.utf8_lower(pc.utf8_normalize(values.fill_null(""), "NFKC"))
         text = pc.replace_substring(pc.replace_substring(text, "\u2212", "-"), "\u2019", "'")
-        self.text = pc.utf8_trim(text, " \t'")
+        self.text = pc.utf8_trim(text, " \t'$€£¥")
         self.missing = np.asarray(pc.is_in(self.text, pa.array(MISSING, self.text.type)))
         self.point, self.comma = self.has(_pattern(".", ",")), self.has(_pattern(",", "."))
         self.either = self.point & self.comma & self.has("[.,]")
@@ -38,13 +40,21 @@ class _Text:
         return {mark for mark, cells in shown.items() if cells.any()}
 
     def likely(self, delimiter: str | None) -> str | None:
-        """The decimal mark when no cell shows it, if the file's delimiter leaves no real doubt."""
+        """The decimal mark when no cell shows it, if the column and the delimiter leave no real doubt."""
         marks = {mark for mark in ".," if (self.either & self.has(f"[{mark}]")).any()}
-        if len(marks) == 1 and self.has(r"^[+-]?\d{4,}$").any():
-            return marks.pop()  # thousands are not marked here
-        if delimiter == "," or (delimiter != ";" and marks == {"."} and not self.has(r"^\d+$").any()):
+        if len(marks) != 1:
+            return "." if delimiter == "," else None
+        mark, sizes, whole = marks.pop(), np.abs(self.values(".")), self.has(r"^[+-]?[1-9]\d*$")
+        if (sizes[whole] >= 1000).any():
+            return mark  # thousands are not marked here
+        if delimiter == ",":
             return "."
-        return "," if delimiter == ";" and marks == {","} else None
+        if whole.sum() < 0.1 * self.either.sum():  # as is natural for numbers with three decimals
+            return mark if (mark == ",") == (delimiter == ";") else None
+        # Counts that run up to a thousand and go on with a mark.
+        if np.abs(self.values("." if mark == "," else ","))[self.either].min() <= 20 * sizes[whole].max():
+            return "." if mark == "," else ","
+        return None
 
     def values(self, decimal: str | None) -> Array:
         with_comma = pa.array(self.comma & (~self.point | (decimal == ",")))
@@ -64,7 +74,7 @@ def read_numbers(
     only: dict[str, Array] | None = None,
     infinite: bool = False,
 ) -> dict[str, Array]:
-    """Return each column as floats, with NaN for an empty cell, a missing column or a row outside ``only``."""
+    """Return floats, with NaN for an empty cell, a missing column or a row outside ``only``."""
     numbers, texts = {}, {}
     for column in columns:
         if column not in table:

@@ -8,9 +8,9 @@ import numpy as np
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.columns import OBSERVATIONS
-from trustdro.io.events import read_events
+from trustdro.io.events import read_events, require_order
 from trustdro.io.files import read_table
-from trustdro.io.matching import fullest, loose, match, merge_spellings, suggestion
+from trustdro.io.matching import fullest, match, merge_spellings, suggestion
 from trustdro.io.numbers import read_numbers
 from trustdro.io.options import ReadOptions
 from trustdro.io.rows import Rows
@@ -43,6 +43,7 @@ class Observations:
         self.place = hub.describe(source, "observations")
         rows = _read(source, options, known)
         theirs = sorted(rows.labels["event"].names, key=event_key)
+        require_order(rows)
         event_of = match(theirs, events)
         if not event_of:
             raise InputError(
@@ -60,9 +61,11 @@ class Observations:
         rows = _latest(rows.take(wanted))
         if (negative := rows.numbers["demand"] < 0).any():
             raise InputError(
-                f"{rows.place(int(negative.argmax()))}: demand is negative; correct it, or leave it empty if unknown"
+                f"{rows.place(int(negative.argmax()))}: demand is negative; "
+                "correct it, or leave it empty if unknown"
             )
-        self._rows = rows = rows.take(~np.isnan(rows.numbers["demand"]))
+        self._rows, self._event_of, self._region_of = rows, event_of, region_of
+        rows = rows.take(~np.isnan(rows.numbers["demand"]))
         self.spelling = {
             ours: fullest([ours, name]) if ours.casefold() != name.casefold() else ours
             for name, ours in region_of.items()
@@ -76,20 +79,26 @@ class Observations:
             ] = value
 
     def check_names(self, expected: Mapping[str, Sequence[str]]) -> None:
-        """Refuse an unknown region at an event that lacks an ``expected`` one: it is likely a misspelling."""
-        region, event = self._rows.labels["region"], self._rows.labels["event"]
-        by_key = {loose(name): name for name in self.demand}
-        for index in np.flatnonzero(region.where(set(self._strangers).__contains__)):
-            ours = by_key[loose(event[index])]
-            if lacking := [name for name in expected.get(ours, ()) if name not in self.demand[ours]]:
-                hint = suggestion(region[index], lacking)
-                if hint or any(name not in self.spelling for name in lacking):
-                    raise InputError(
-                        f"{self._rows.place(int(index))}: the forecasts have no such region{hint}, and their "
-                        f"{listing(lacking)} has no observation; use the same names in both, or --exclude-regions"
-                    )
+        """Refuse a likely misspelling: an unknown region that only occurs where an expected one does not."""
+        rows = self._rows
+        region, event = rows.labels["region"], rows.labels["event"]
+        for stranger in self._strangers:
+            own = np.flatnonzero(region.where(stranger.__eq__))
+            beside = region.take(np.isin(event.codes, event.codes[own])).names
+            listed = {self._region_of.get(name) for name in beside}
+            if lacking := [
+                name for name in expected.get(self._event_of[event[own[0]]], ()) if name not in listed
+            ]:
+                raise InputError(
+                    f"{rows.place(int(own[0]))}: the forecasts have no such "
+                    f"region{suggestion(stranger, lacking)}, and "
+                    f"their {listing(lacking)} has no row; use the same names in both, or --exclude-regions"
+                )
         if self._strangers:
-            message = f"{self.place}: no source covers {listing(self._strangers, 60)}, so nothing is allocated or scored there"
+            message = (
+                f"{self.place}: no source covers {listing(self._strangers, 60)}, "
+                "so nothing is allocated or scored there"
+            )
             warnings.warn(message, DataWarning, stacklevel=3)
 
 

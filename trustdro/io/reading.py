@@ -77,5 +77,8 @@ def warn_of_totals(amounts: Array, regions: Sequence[str], tolerance: float = 0.
     total = amounts[:, largest]
     if len(total) and np.mean(np.abs(amounts.sum(1) - 2 * total) <= tolerance * total) > 0.75:
         name = regions[largest]
-        message = f"region {name!r} looks like the total of the others; if it is, leave it out with --exclude-regions {name}"
+        message = (
+            f"region {name!r} looks like the total of the others; if it is, "
+            f"leave it out with --exclude-regions {name}"
+        )
         warnings.warn(message, DataWarning, stacklevel=3)

@@ -27,7 +27,7 @@ def read_regions(
     fallback: Mapping[str, Array | float | None],
     options: ReadOptions,
 ) -> dict[str, Any]:
-    """Return the per-region arguments of an `AllocationProblem`. ``fallback`` fills what the table leaves empty."""
+    """Return the per-region arguments of an `AllocationProblem`. ``fallback`` fills the gaps."""
     table = read_table(
         hub.locate(source), REGIONS, lambda t: np.ones(len(t), bool), options.encoding, regions
     )
@@ -61,7 +61,8 @@ def read_regions(
     if lacking := [region for region in regions if region not in name_of]:
         if spare:
             raise InputError(
-                f"{rows.place(listed.index(spare[0]))}: the forecasts have no such region{suggestion(spare[0], lacking)}, "
+                f"{rows.place(listed.index(spare[0]))}: the forecasts have "
+                f"no such region{suggestion(spare[0], lacking)}, "
                 f"and their {listing(lacking)} has no row; use the same names in both"
             )
         warnings.warn(f"{table.name} has no row for {listing(lacking)}", DataWarning, stacklevel=2)
@@ -82,7 +83,8 @@ def read_regions(
         if np.isnan(values).any():
             missing = listing(np.array(regions)[np.isnan(values)])
             raise InputError(
-                f"{table.name}: there is no {column} for {missing}; add it, or train with --{column.replace('_', '-')}"
+                f"{table.name}: there is no {column} for {missing}; add it, "
+                f"or train with --{column.replace('_', '-')}"
             )
         columns[column] = values
     support = columns.pop("lower"), columns.pop("upper")

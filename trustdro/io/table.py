@@ -39,7 +39,7 @@ class Labels:
     def where(self, test: Callable[[str], bool]) -> Array:
         return np.array([test(name) for name in self.names], bool)[self.codes]
 
-    def take(self, rows: Array) -> "Labels":
+    def take(self, rows: Array | slice) -> "Labels":
         """These rows, and only the names that they use."""
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=len(self.names)) > 0
@@ -88,7 +88,7 @@ class Table:
         encoded = values if pa.types.is_dictionary(values.type) else pc.dictionary_encode(values)
         names = [*map(clean_text, encoded.dictionary.to_pylist()), ""]
         codes = encoded.indices.cast(pa.int32()).fill_null(len(names) - 1).to_numpy()
-        return Labels.of(names, codes).take(np.s_[:])  # type: ignore[arg-type]
+        return Labels.of(names, codes).take(slice(None))
 
     def names(self, column: str) -> Labels:
         """A column of text in which no cell may be empty."""

@@ -46,8 +46,8 @@ def _amounts(axes: Axes) -> None:
 
 def _legend(figure: Figure, lines: list[tuple[Any, str]], **options: Any) -> None:
     # Matplotlib hides a label that starts with an underscore, so the text is set afterwards.
-    options = {"loc": "outside right upper", "frameon": False} | options
-    legend = figure.legend([line for line, _ in lines], ["x"] * len(lines), **options)
+    options.setdefault("loc", "outside right upper")
+    legend = figure.legend([line for line, _ in lines], ["x"] * len(lines), frameon=False, **options)
     for text, (_, label) in zip(legend.get_texts(), lines, strict=True):
         text.set_text(label)
 
@@ -84,7 +84,15 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
     upper.set_ylim(bottom=-0.03 * upper.get_ylim()[1])  # keeps a line at zero off the axis
     if len(singles) <= 4:
         for name, total in result.source_losses.sum().items():
-            upper.annotate(_label(name), (len(events) - 1, total), (-4, 2), textcoords="offset points", ha="right", color="#777777", fontsize=9)
+            upper.annotate(
+                _label(name),
+                (len(events) - 1, total),
+                (-4, 2),
+                textcoords="offset points",
+                ha="right",
+                color="#777777",
+                fontsize=9,
+            )
     if max(map(abs, lower.get_ylim())) >= 1e4:
         lower.yaxis.set_major_formatter(EngFormatter(sep=""))
     upper.set_ylabel("cumulative loss")
@@ -182,14 +190,18 @@ def plot_allocations(result: Backtest) -> Figure:
     figure = Figure((WIDTH, height))
     # Fixed margins: automatic layout takes seconds for this many panels.
     margins: dict[str, Any] = {"left": 0.06, "right": 0.96, "bottom": 0.4 / height, "top": 1 - 0.65 / height}
-    grid = figure.add_gridspec(len(ratios), columns, wspace=0.25, hspace=0.55, height_ratios=ratios, **margins)
+    grid = figure.add_gridspec(
+        len(ratios), columns, wspace=0.25, hspace=0.55, height_ratios=ratios, **margins
+    )
 
     def panel(place: Any, title: str, demand: Array, allocation: Array, ticks: int) -> tuple[Axes, list[Any]]:
         axes = figure.add_subplot(place)
         if len(history) < 15:
             area: Any = axes.bar(range(len(history)), demand, color="#d0d0d0")
         else:
-            area = axes.fill_between(range(len(history)), demand, color="#d0d0d0", edgecolor="#888888", linewidth=0.5)
+            area = axes.fill_between(
+                range(len(history)), demand, color="#d0d0d0", edgecolor="#888888", linewidth=0.5
+            )
         line = axes.plot(allocation, color=BLUE, linewidth=1.1, **_dots(len(history)))[0]
         axes.set_title(title, loc="left", fontsize=10, pad=3, y=1)
         axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
@@ -200,14 +212,24 @@ def plot_allocations(result: Backtest) -> Figure:
 
     if total_rows:
         scored = ~np.isnan(result.region_losses)
-        sums = (np.where(scored.any(1), np.sum(v, 1, where=scored), np.nan) for v in (history.demand, result.allocations))
+        sums = (
+            np.where(scored.any(1), np.sum(v, 1, where=scored), np.nan)
+            for v in (history.demand, result.allocations)
+        )
         panel(grid[0, :], "all regions together", next(sums), next(sums), 6)
     for place, k in enumerate(shown):
-        title, cell = _label(history.regions[k], 96 // columns), grid[total_rows + place // columns, place % columns]
-        axes, handles = panel(cell, title, history.demand[:, k], result.allocations[:, k], {1: 6, 2: 3, 4: 2}[columns])
+        title, cell = (
+            _label(history.regions[k], 96 // columns),
+            grid[total_rows + place // columns, place % columns],
+        )
+        axes, handles = panel(
+            cell, title, history.demand[:, k], result.allocations[:, k], {1: 6, 2: 3, 4: 2}[columns]
+        )
         axes.tick_params(labelbottom=place + columns >= len(shown))
         for text, side in zip(axes.get_xticklabels() if small else (), ("left", "right"), strict=False):
             text.set(horizontalalignment=side)
     note = "" if len(shown) == len(history.regions) else f" (the {len(shown)} largest regions are shown)"
-    _legend(figure, list(zip(handles, ["allocation", f"demand{note}"], strict=True)), loc="upper center", ncols=2)
+    _legend(
+        figure, list(zip(handles, ["allocation", f"demand{note}"], strict=True)), loc="upper center", ncols=2
+    )
     return figure

@@ -71,7 +71,9 @@ class Backtest:
     def final_trust(self) -> pd.DataFrame:
         """The learner's trust, in the history's order of sources and regions."""
         trust, history = self.learner.trust, self.history
-        return trust.loc[[s for s in history.sources if s in trust.index], [r for r in history.regions if r in trust]]
+        return trust.loc[
+            [s for s in history.sources if s in trust.index], [r for r in history.regions if r in trust]
+        ]
 
     def allocation_table(self) -> pd.DataFrame:
         """A row for each event and region that was allocated to, with its demand and loss."""

@@ -31,7 +31,10 @@ class Gain:
         if self.value < 0:
             return f"Learning did not help: the loss was {size} higher than with equal trust ({spread})."
         if self.interval is None or self.interval[0] <= 0:
-            return f"Learning may have helped: the loss was {size} lower than with equal trust, which could be chance ({spread})."
+            return (
+                f"Learning may have helped: the loss was {size} lower than with equal trust, "
+                f"which could be chance ({spread})."
+            )
         return f"Learning helped: the loss was {size} lower than with equal trust ({spread})."
 
 

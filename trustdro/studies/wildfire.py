@@ -83,7 +83,7 @@ def simulate_wildfire(
 def fixed_trust_losses(
     problem: AllocationProblem, history: History, trust: Any, *, fusion: str = "normal", samples: int = 200
 ) -> Array:
-    """The loss at each event with trust held at ``trust``, shape (H, K). No forecast or outcome may be missing."""
+    """The loss at each event with ``trust``, shape (H, K), held fixed. The history must have no gaps."""
     weights = torch.tensor(as_array("trust", trust))
     if not all(forecast.present.all() for forecast in history.forecasts):
         raise InputError("a source is absent at some event; use backtest, which allows for that")

@@ -59,7 +59,7 @@ class Decision:
         return float(np.sum(getattr(self._problem, "usage", 0.0) * self.allocation))
 
     def table(self) -> "pd.DataFrame":
-        """One row per region: the allocation, the fused 5%, 50% and 95% quantiles, and the expected shortage."""
+        """By region: the allocation, the fused 5%, 50% and 95% quantiles, and the expected shortage."""
         import pandas as pd
 
         if not isinstance(self._problem, AllocationProblem):

@@ -19,8 +19,8 @@ from trustdro.problem import AllocationProblem, Problem
 from trustdro.trust.decision import Decision, Outcome
 from trustdro.trust.gradients import ESTIMATORS, Estimator, Gradient
 from trustdro.trust.ledger import Entry, Waiting
-from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.level import consensus, growth
+from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.roster import Roster
 from trustdro.trust.rules import RULES, Feedback, Rule, Situation
 from trustdro.trust.rules.base import Memory

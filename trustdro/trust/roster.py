@@ -28,7 +28,7 @@ class Roster:
         return positions(forecast.sources, self.sources)[:, None], positions(forecast.regions, self.regions)
 
     def spread(self, forecast: Forecast, values: Array) -> Array:
-        """Place the forecast's (H, K) or (K,) values in an array that spans the roster, with zeros elsewhere."""
+        """Place the forecast's (H, K) or (K,) values in an array of zeros that spans the roster."""
         if (forecast.sources, forecast.regions) == (self.sources, self.regions):
             return values
         wider = np.zeros(self.seen.shape[-values.ndim :], values.dtype)

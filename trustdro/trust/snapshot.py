@@ -84,9 +84,7 @@ def _part_data(part: Any, known: Data) -> Data:
 
 def _problem_data(problem: Any) -> Data:
     # JSON has no infinity, so an open end of the support is null.
-    columns = {
-        key: np.where(np.isinf(values), None, values).tolist() for key, values in problem._columns.items()
-    }  # type: ignore[call-overload]
+    columns = {key: np.where(np.isinf(v), np.array(None), v).tolist() for key, v in problem._columns.items()}
     return columns | {"budget": problem.budget, "radius": problem.radius, "order": int(problem.order)}
 
 

@@ -49,7 +49,10 @@ class ConicEngine:
             mend = (
                 "use engine 'exact'"
                 if covered
-                else "use fewer samples (engine 'exact' has no limit, but covers only order 1 allocation without extra constraints)"
+                else (
+                    "use fewer samples (engine 'exact' has no limit, "
+                    "but covers only order 1 allocation without extra constraints)"
+                )
             )
             raise InputError(
                 f"{count:,} samples x {dimensions:,} regions is too large for the cvxpylayers engine, "
@@ -76,7 +79,7 @@ class ConicEngine:
         cost = found["s"].sum() / len(samples) + (found["lambda"] * radius if robust else 0)
         price = torch.zeros_like(radius)
         if budget is not None and isinstance(self._problem, AllocationProblem):
-            # Where the budget ends on a kink the dual is not unique. Just beyond it, it is what more is worth.
+            # On a kink the dual is not unique. Just beyond it, the dual is what more budget is worth.
             with torch.no_grad():
                 size = (
                     float((torch.tensor(self._problem.usage) * (samples.abs().mean(0) + radius)).sum()) or 1.0

@@ -63,7 +63,8 @@ def formulate(problem: Problem, pieces: Pieces, count: int, robust: bool, limite
 
     terms = samples.times(summation(pieces.term_dimension, pieces.dimensions).T, _rows(pieces.slope(x), 1))
     piece = _rows(pieces.intercept(x), count) + terms @ pieces.term_sum
-    cost, ball = cp.sum(s) / count, []
+    cost = cp.sum(s) / count
+    ball: list[Any] = []
     if robust:
         rise, ball = _ball(pieces, problem.order, samples, pieces.slope(x), lambda_, radius)  # (7d), (7e)
         cost, piece = lambda_ * radius + cost, piece + rise  # (7a)

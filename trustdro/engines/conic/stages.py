@@ -41,7 +41,7 @@ class Stage:
             if self.solved:
                 self.x, self.slack, self.dual = np.array(found.x), np.array(found.s), np.array(found.z)
                 self.contact: Contact = cones.contact(self.slack, self.dual)
-                if self.contact.curvature.nnz:
+                for _ in range(2 if self.contact.curvature.nnz else 0):
                     self._polish(cost, limits, cones)
                 return
 
@@ -63,7 +63,7 @@ class Stage:
         return sp.block_array([[hessian, binding.T], [binding, None]], format="csr")
 
     def _polish(self, cost: Array, limits: Array, cones: Cones) -> None:
-        """Take one Newton step: along a curved boundary, the solver's point has only half the digits of its cost."""
+        """Take a Newton step: on a curved boundary the solver's point has half the digits of its cost."""
         normals = self.contact.normals
         dual = normals.T @ (normals @ self.dual / (normals * normals).sum(1))
         slope = cost + self.ties @ self.x + self.matrix.T @ dual
@@ -71,7 +71,8 @@ class Stage:
         if (step := _solve_saddle(self._system(), target, len(self.x), 1e-3)) is not None:
             x = self.x + step[: len(self.x)]
             if cones.violation(slack := limits - self.matrix @ x) < 1e-10:
-                self.x, self.slack = x, slack
+                self.x, self.slack, self.dual = x, slack, dual + normals.T @ step[len(x) :]
+                self.contact = cones.contact(self.slack, self.dual)
 
     def adjoint(self, in_x: Array, in_slack: Array) -> tuple[Array, Array]:
         """Carry gradients in the solution back to the linear cost and to the limits."""

@@ -69,7 +69,7 @@ class AdaptiveRule:
         trusts = padded(proposal.notes["trusts"], *gradient.shape)
         trial = Trial.of(feedback, (gradient * (trusts - played)).sum(1))
 
-        # A loss that may be negative cannot serve as a yardstick; what was at stake in the choice of trust can.
+        # A loss that may be negative is no yardstick; what was at stake in the choice of trust is one.
         stake = (
             np.abs(simplex.along(gradient, feedback.present)).sum(0) / 4
             if feedback.loss is None

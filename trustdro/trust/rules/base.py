@@ -33,7 +33,7 @@ class Proposal:
 
 @dataclass
 class Feedback:
-    """What became of a proposal. ``loss`` and ``rebound`` are None unless the loss is that of an allocation."""
+    """What became of a proposal. Only an allocation has ``loss`` and ``rebound``."""
 
     proposal: Proposal
     delay: int

@@ -1,0 +1,218 @@
+"""Prints the tables of docs/performance.md. Every ratio is measured within this one run."""
+
+import argparse
+import itertools
+import multiprocessing
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from _shared import duration, seconds, table, times
+
+import trustdro as td
+from trustdro.studies import wildfire_problem
+from trustdro.studies.paper import TABLE_5, TRUST
+
+
+def instance(
+    regions: int, samples: int = 200, batch: tuple[int, ...] = ()
+) -> tuple[td.AllocationProblem, torch.Tensor]:
+    """Unequal costs and a budget that binds."""
+    generator = np.random.default_rng(0)
+    costs = generator.uniform(3, 6, regions), generator.uniform(0.5, 2, regions)
+    problem = td.AllocationProblem(*costs, budget=140 * regions, radius=0.01)
+    return problem, torch.from_numpy(generator.gamma(4, 40, (*batch, samples, regions))).requires_grad_()
+
+
+def both_ways(
+    problem: td.AllocationProblem, samples: torch.Tensor, engine: str = "exact"
+) -> Callable[[], object]:
+    layer = td.AllocationLayer(problem, engine)
+    return lambda: torch.autograd.grad(layer(samples).square().sum(), samples)
+
+
+def peers(_: argparse.Namespace) -> None:
+    import _peers
+
+    problem, history = wildfire_problem(), td.simulate_wildfire(1)
+    (mean, std), demand = history.forecasts[0].moments(), history.demand[0]
+    noise = np.random.default_rng(0).standard_normal((200, 3))
+
+    def run(solve: Callable[[torch.Tensor], torch.Tensor]) -> tuple[torch.Tensor, Any]:
+        trust = torch.tensor(TRUST, requires_grad=True)
+        allocation = solve(td.fuse_normal(trust, mean, std, noise))
+        if allocation.requires_grad:
+            problem.loss(allocation, demand).backward()
+        return allocation.detach(), trust.grad
+
+    def error(found: Any, exact: torch.Tensor) -> str:
+        return "none given" if found is None else f"{((found - exact).norm() / exact.norm()).item():.0e}"
+
+    methods = {
+        "exact engine": td.AllocationLayer(problem, "exact"),
+        "cvxpylayers engine": td.AllocationLayer(problem, "cvxpylayers"),
+        "stock cvxpylayers on (7) as printed, Clarabel": _peers.stock_layer(
+            problem, noise.shape, solve_method="Clarabel"
+        ),
+        "stock cvxpylayers on (7) as printed, SCS (its default)": _peers.stock_layer(problem, noise.shape),
+        "CVXPY with HiGHS": _peers.highs(problem, noise.shape),
+    }
+    if find_spec("rsome"):
+        methods["RSOME"] = partial(_peers.rsome, problem)
+    else:
+        print("RSOME is left out: it needs the 'benchmark' extra.\n")
+    rows, exact = [], run(methods["exact engine"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the peers' remarks on their accuracy, which the table measures
+        for name, solve in methods.items():
+            found = run(solve)
+            rows.append((name, seconds(partial(run, solve), warm_up=False), *map(error, found, exact)))
+    header = ["method", "time", "over exact", "allocation differs by", "dL/dt differs by"]
+    body = [(name, duration(took), times(took / rows[0][1]), *errors) for name, took, *errors in rows]
+    table("One baseline event, from trust to dL/dt", header, body)
+
+
+def engines(_: argparse.Namespace) -> None:
+    rows = []
+    for regions in (3, 10, 52):
+        exact, general = (
+            seconds(both_ways(*instance(regions), engine)) for engine in ("exact", "cvxpylayers")
+        )
+        rows.append((regions, duration(exact), duration(general), times(general / exact)))
+    table("Forward and backward, N = 200", ["K", "exact", "cvxpylayers", "ratio"], rows)
+
+
+def learning_step(sources: int, regions: int, allowance: float = 1.0, **options: Any) -> float:
+    history = td.simulate_wildfire(50, sources=sources, regions=regions)
+    learner = td.TrustLearner(wildfire_problem(regions), **options)
+    events = itertools.cycle(zip(history.forecasts, history.demand, strict=True))
+
+    def step() -> None:
+        forecast, demand = next(events)
+        learner.decide(forecast)
+        learner.observe(demand)
+
+    return seconds(step, allowance)
+
+
+def steps(_: argparse.Namespace) -> None:
+    rows = []
+    for regions, published in TABLE_5.items():
+        trial = learning_step(2, regions, 3.0, engine="cvxpylayers", rule="paper")
+        ours = [learning_step(2, regions, engine=engine) for engine in ("cvxpylayers", "exact")]
+        cells = [f"{duration(step)} ({times(trial / step)})" for step in ours]
+        rows.append((regions, duration(published / 200), duration(trial), *cells))
+    header = ["K", "paper's Table V, on its machine", "finite differences on the LP", "cvxpylayers", "exact"]
+    table("One learning step, H = 2 (the median over a few seconds of events)", header, rows)
+
+
+def memory(field: str) -> float:
+    """Resident memory in bytes, where the system reports it."""
+    status = Path("/proc/self/status")
+    found = re.search(rf"{field}:\s+(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 if found else float("nan")
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run in a new process, so that its peak memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def growth_row(regions: int, samples: int, batch: int) -> tuple[Any, ...]:
+    both_ways(*instance(3))()
+    problem, values = instance(regions, samples, (batch,))
+    array, before = values.detach().numpy(), memory("VmRSS")
+    took = seconds(both_ways(problem, values))
+    peak = memory("VmHWM") - before + array.nbytes
+    sort = seconds(lambda: np.sort(array, axis=-2))
+    sizes = (f"{size:,}" for size in (regions, samples, batch))
+    return *sizes, duration(took), times(took / sort), f"{peak / 1e6:,.0f} MB ({times(peak / array.nbytes)})"
+
+
+def sources_row(sources: int) -> tuple[Any, ...]:
+    learning_step(2, 3, 0.01)
+    before = memory("VmRSS")
+    return sources, duration(learning_step(sources, 52)), f"{(memory('VmHWM') - before) / 1e6:,.0f} MB"
+
+
+def growth(_: argparse.Namespace) -> None:
+    shapes = [(k, 200, 1) for k in (1000, 10_000, 100_000)] + [(1000, n, 1) for n in (2000, 20_000)]
+    shapes += [(52, 200, batch) for batch in (10, 100, 1000)]
+    header = ["K", "N", "batch", "time", "over numpy.sort", "peak memory (over the samples')"]
+    table("The exact engine, forward and backward", header, [apart(growth_row, *shape) for shape in shapes])
+    rows = [apart(sources_row, sources) for sources in (2, 20, 200)]
+    table("One learning step at K = 52", ["H", "time", "peak memory"], rows)
+
+
+def history_row(forecasts: Path, observed: Path) -> tuple[float, float, float]:
+    warnings.simplefilter("ignore", td.DataWarning)
+    read, backtest, before = td.read_history, td.backtest, memory("VmRSS")
+    start = time.perf_counter()
+    history = read(forecasts, observed, horizon=1, exclude_regions=["US"])
+    middle = time.perf_counter()
+    backtest(td.AllocationProblem(5, 1), history, benchmark="FluSight-ensemble")
+    return middle - start, time.perf_counter() - middle, memory("VmHWM") - before
+
+
+def files(flags: argparse.Namespace) -> None:
+    if not flags.forecasts or not flags.observed:
+        print("The table on reading files is left out: it needs --forecasts and --observed.\n")
+        return
+    import pandas as pd
+
+    start_up = seconds(
+        lambda: subprocess.run([sys.executable, "-c", "import trustdro.cli.train"], check=True), 5
+    )
+    forecasts, observed = (
+        pd.read_parquet(flags.forecasts),
+        pd.read_csv(flags.observed, dtype={"location": str}),
+    )
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for copies in (1, 10):
+            paths = Path(folder, "forecasts.parquet"), Path(folder, "observed.parquet")
+            for frame, column, path in zip(
+                (forecasts, observed), ("target_end_date", "date"), paths, strict=True
+            ):
+                dates = pd.to_datetime(frame[column])
+                later = (
+                    frame.assign(**{column: dates + pd.Timedelta(weeks=300 * copy)}) for copy in range(copies)
+                )
+                pd.concat(later).to_parquet(path, index=False)
+            reading, solving, peak = apart(history_row, *paths)
+            rows.append(
+                (
+                    f"{copies * len(forecasts):,}",
+                    *map(duration, (start_up, reading, solving)),
+                    f"{peak / 1e6:,.0f} MB",
+                )
+            )
+    header = ["rows", "starting up", "reading", "learning and all baselines", "peak memory"]
+    table("The FluSight run, and the same with ten times the weeks", header, rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peers, engines, steps, growth, files)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--forecasts", type=Path, help="FluSight's model output as one Parquet file")
+    parser.add_argument("--observed", type=Path, help="its target-hospital-admissions.csv")
+    flags = parser.parse_args()
+    if unknown := set(flags.tables) - set(parts):
+        parser.error(f"unknown table {unknown.pop()!r}")
+    print(f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}\n")
+    for name in flags.tables or parts:
+        parts[name](flags)

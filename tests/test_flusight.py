@@ -1,0 +1,71 @@
+"""The learner and the readers on real forecasts. These need the reference data beside the checkout."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import trustdro as td
+from trustdro.io import read_forecasts
+
+pytestmark = [pytest.mark.filterwarnings("ignore::trustdro.DataWarning"), pytest.mark.xdist_group("flusight")]
+BENCHMARK = "FluSight-ensemble"
+
+
+@pytest.fixture(scope="module")
+def histories(shared):
+    files = shared / "flusight" / "forecasts.parquet", shared / "flusight" / "observed.csv"
+    return [td.read_history(*files, horizon=horizon, exclude_regions=["US"]) for horizon in range(3)]
+
+
+def losses(history, under_cost=5, budget=None):
+    return td.backtest(
+        td.AllocationProblem(under_cost, 1, budget), history, benchmark=BENCHMARK
+    ).losses.mean()
+
+
+def test_learned_trust_beats_the_hubs_ensemble(histories):
+    means = [losses(history) for history in histories]
+    assert [round(mean["benchmark"]) for mean in means[:2]] == [6997, 11649]  # as measured independently
+    ratios = [mean["learned"] / mean["benchmark"] for mean in means]
+    assert np.mean(ratios) <= 0.95 and max(ratios) <= 0.98
+
+
+def test_learning_does_no_harm_in_other_settings(histories):
+    history = histories[1]
+    seasons = [losses(history[span]) for span in (slice(30), slice(30, 57), slice(57, None))]
+    for mean in [losses(history, budget=15000), losses(history, 1), losses(history, 19), *seasons]:
+        assert mean["learned"] <= 1.02 * mean["equal"]
+
+
+def test_a_wild_source_costs_little(histories):
+    history, levels = histories[1], np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
+    values = [forecast.quantiles(levels) for forecast in history.forecasts]
+    wild = [np.concatenate([v, 100 * v[[history.sources.index(BENCHMARK)]]]) for v in values]
+    forecasts = [
+        td.Forecast.from_quantiles(levels, v, [*history.sources, "wild"], history.regions) for v in wild
+    ]
+    assert losses(replace(history, forecasts=forecasts))["learned"] <= 1.05 * losses(history)["learned"]
+
+
+@pytest.mark.parametrize("folder", ["hub", "hub/model-output"])
+def test_the_hub_as_cloned_gives_the_same_forecasts(shared, histories, folder):
+    cloned = read_forecasts(shared / "flusight" / folder, horizon=1, exclude_regions=["US"])
+    assert (
+        list(cloned) == ["2025-01-11", "2025-01-18", "2025-01-25"] and len(cloned["2025-01-18"].sources) == 5
+    )
+    ours = histories[1].forecasts[histories[1].events.index("2025-01-18")]
+    both = ["CMU-TimeSeries", "MIGHTE-Nsemble", "PSI-PROF", "UMass-flusion"]
+    np.testing.assert_allclose(
+        *(f.select(both).quantiles([0.1, 0.9]) for f in (cloned["2025-01-18"], ours)), atol=0.0051
+    )
+
+
+def test_the_hubs_targets_are_listed_and_its_total_is_noticed(shared):
+    hub, observed = shared / "flusight" / "hub", shared / "flusight" / "observed.csv"
+    with pytest.raises(
+        td.InputError, match=r"--target and --horizon.*'wk inc flu hosp' at horizon -1, 0, 1, 2, 3"
+    ):
+        td.read_history(hub, observed)
+    with pytest.warns(td.DataWarning, match="'US' looks like the total"):
+        td.read_history(hub, observed, horizon=0)
