@@ -1,4 +1,4 @@
-"""Prints the tables of docs/results.md: the default learner in simulation and, given its files, on FluSight."""
+"""Prints the tables of docs/results.md: the default learner in simulation and on FluSight."""
 
 import argparse
 import warnings

@@ -79,6 +79,7 @@ def figure_4_or_5(losses: pd.DataFrame, budget: int) -> Figure:
     axes.plot(
         list(published.values()), list(published), "D", color="#d55e00", markersize=5, label="published"
     )
+    axes.set_yticks(range(losses.shape[1]), [f"{name} ({mean:.1f})" for name, mean in losses.mean().items()])
     axes.invert_yaxis()
     axes.set(title=f"B = {budget}", xlabel="mean loss on 100 fresh events (thousands)")
     axes.legend(frameon=False, loc="lower right")

@@ -14,6 +14,7 @@ from oracles import columns, literal_lp, random_instance
 from scipy.stats import norm
 
 import trustdro as td
+from trustdro.engines.exact import newsvendor
 from trustdro.studies.wildfire import PAPER_BIAS, wildfire_problem
 
 both = pytest.mark.parametrize("engine", ["exact", "cvxpylayers"])
@@ -106,6 +107,16 @@ def test_a_batch_is_its_instances_one_by_one(seed):
     torch.testing.assert_close(*gradients)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_the_price_search_of_large_problems_agrees(seed, monkeypatch):
+    problem, samples = random_instance(seed)
+    listed = problem.solve(samples)
+    monkeypatch.setattr(newsvendor, "LADDER_ENTRIES", 0)
+    searched = replace(problem).solve(samples)
+    np.testing.assert_allclose(searched.allocation, listed.allocation, atol=1e-12 * np.abs(samples).max())
+    assert searched.budget_price == pytest.approx(listed.budget_price)
+
+
 @both
 def test_a_deep_shortage_gives_every_region_the_same_share(engine):
     samples = np.random.default_rng(0).normal([1000, 100, 1], [20, 2, 0.02], (50, 3))
@@ -118,6 +129,13 @@ def test_a_deep_shortage_gives_every_region_the_same_share(engine):
 def test_a_whole_critical_rank_takes_the_lower_sample(engine):
     solution = td.AllocationProblem(3, 1).solve([[1.0], [2.0], [3.0], [4.0]], engine)
     assert solution.allocation == pytest.approx([3.0])
+
+
+@both
+def test_a_barely_binding_budget_buys_nothing_that_is_worth_zero(engine):
+    # The second region's tie rule would take it past 3, where its cost is flat.
+    samples = np.array([[1.0, 1], [2, 2], [3, 3], [4, 40]])
+    assert td.AllocationProblem(3, 1, budget=5.9).solve(samples, engine).allocation == pytest.approx([2.9, 3])
 
 
 @both
@@ -177,6 +195,12 @@ def test_the_published_newsvendor(shared, engine):
     np.testing.assert_allclose(
         problem.solve(samples, engine).allocation, table["published_allocation"], atol=1.0
     )
+
+
+def test_the_first_unit_of_a_zero_budget_has_its_price():
+    problem, samples = random_instance(7152, count=200)
+    exact, general = (replace(problem, budget=0).solve(samples, e) for e in ("exact", "cvxpylayers"))
+    assert general.budget_price == pytest.approx(exact.budget_price, rel=1e-4)
 
 
 def test_an_unfinished_solve_raises(monkeypatch):

@@ -241,13 +241,13 @@ def test_a_network_that_sees_the_wind_halves_the_loss():
         torch.tensor(generator.uniform(-1, 1, (600, 1))),
         torch.tensor(generator.uniform(100, 200, (600, 1))),
     )
-    errors = torch.tensor(generator.normal(0, [[0.02], [0.15]], (600, 2, 1)))
-    mean = demand[:, None] * (torch.stack([1 - 0.4 * (wind > 0), torch.ones_like(wind)], 1) + errors)
+    bias = torch.stack([1 - 0.4 * (wind > 0), torch.full_like(wind, 1.2)], 1)  # the drone, then the satellite
+    mean = demand[:, None] * (bias + torch.tensor(generator.normal(0, 0.02, bias.shape)))
     noise, layer = generator.standard_normal((30, 1)), td.AllocationLayer(problem)
 
     def loss(trust, rows):
-        std = mean[rows] * torch.tensor([[0.02], [0.15]])
-        return problem.loss(layer(td.fuse_normal(trust, mean[rows], std, noise)), demand[rows]).mean()
+        samples = td.fuse_normal(trust, mean[rows], 0.02 * mean[rows], noise)
+        return problem.loss(layer(samples), demand[rows]).mean()
 
     with torch.random.fork_rng():
         torch.manual_seed(0)
@@ -260,7 +260,7 @@ def test_a_network_that_sees_the_wind_halves_the_loss():
         loss(network(wind[train])[..., None], train).backward()
         optimizer.step()
     blind = min(loss([[share], [1 - share]], test) for share in np.linspace(0, 1, 51))
-    assert loss(network(wind[test])[..., None], test) < 0.6 * blind
+    assert loss(network(wind[test])[..., None], test) < 0.5 * blind
 
 
 def test_a_learned_radius_beats_radius_zero():

@@ -87,9 +87,9 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
             upper.annotate(
                 _label(name),
                 (len(events) - 1, total),
-                (-4, 2),
+                (3, 0),
                 textcoords="offset points",
-                ha="right",
+                va="center",
                 color="#777777",
                 fontsize=9,
             )

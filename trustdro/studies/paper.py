@@ -61,7 +61,7 @@ def training_run(seed: int, rule: str | float, events: int = 200) -> dict[str, A
 
 
 def held_out_run(seed: int, budget: float) -> dict[str, float]:
-    """Mean losses on 100 fresh events: t*, each source, and what either rule learns in 50 events at B = 1000."""
+    """Mean losses on 100 fresh events: t*, each source, and what each rule learns on the baseline."""
     problem, fresh = (
         replace(wildfire_problem(), budget=budget),
         simulate_wildfire(TEST_EVENTS, seed=seed, test=True),

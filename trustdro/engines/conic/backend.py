@@ -13,7 +13,7 @@ from cvxpylayers.interfaces.base import SolverInterface
 
 from trustdro.engines.conic.cones import Cones
 from trustdro.engines.conic.scaling import equilibrate
-from trustdro.engines.conic.stages import TwoStages
+from trustdro.engines.conic.stages import TieBreak, minimise
 from trustdro.validation import Array
 
 
@@ -39,13 +39,18 @@ class ClarabelBackend(SolverInterface):
         entry_scale = row_scale[rows] * np.append(column_scale, 1.0)[columns]
         scaled = sp.csc_array((A * entry_scale, (rows, columns)), shape=(self._height, width + 1))
         scaled.eliminate_zeros()
-        cost = q[:-1] * column_scale
-        ties = self._ties * column_scale**2
-        cost_scale, tie_scale = 1 / _typical(cost), 1 / _typical(ties)
-        limits = scaled[:, [width]].toarray().ravel()
-        stages = TwoStages(cost * cost_scale, ties * tie_scale, -scaled[:, :width], limits, self._cones)
-        state = (stages, entry_scale, column_scale, cost_scale) if needs_grad else None
-        return stages.x * column_scale, stages.dual * row_scale / cost_scale, state
+        cost, ties = q[:-1] * column_scale, self._ties * column_scale**2
+        cost_scale, limits = 1 / _typical(cost), scaled[:, [width]].toarray().ravel()
+        first = minimise(cost * cost_scale, sp.csr_array(-scaled[:, :width]), limits, self._cones)
+        dual = first.dual * first.contact.rows * row_scale / cost_scale
+        if solver_args["dual_only"]:
+            return first.x * column_scale, dual, None
+        stages = TieBreak(first, cost * cost_scale, ties / _typical(ties), self._cones)
+        return (
+            stages.x * column_scale,
+            dual,
+            (stages, entry_scale, column_scale, cost_scale) if needs_grad else None,
+        )
 
     def derivative_numpy(self, dprimal: Array, ddual: Array, state: Any) -> tuple[None, Array, Array]:
         stages, entry_scale, column_scale, cost_scale = state

@@ -1,6 +1,6 @@
 """Compiles the program once per shape, and runs it through cvxpylayers."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from cvxpylayers.torch import CvxpyLayer
@@ -27,9 +27,14 @@ class _Compiled:
             canon_backend="COO",
         )
 
-    def __call__(self, samples: torch.Tensor, **settings: torch.Tensor | None) -> dict[str, torch.Tensor]:
-        parts = samples.split(self.program.samples.rows)
-        outputs = self.layer(*parts, *(settings[name] for name in self.program.settings))
+    def __call__(
+        self, samples: torch.Tensor, *, dual_only: bool = False, **settings: torch.Tensor | None
+    ) -> dict[str, torch.Tensor]:
+        values = [
+            *samples.split(self.program.samples.rows),
+            *(settings[name] for name in self.program.settings),
+        ]
+        outputs = self.layer(*values, solver_args={"dual_only": dual_only})
         return dict(zip(self.program.outputs, outputs, strict=True))
 
 
@@ -67,12 +72,9 @@ class ConicEngine:
     ) -> tuple[torch.Tensor, ...]:
         robust = bool(radius > 0)
         compiled = self._compiled(*samples.shape, robust, budget is not None)
-        values = {
-            "samples": samples,
-            "radius": radius,
-            "tie_scale": self._problem._tie_weights(samples).sqrt(),
-        }
-        found = compiled(**values, budget=budget)
+        tie_scale = self._problem._tie_weights(samples).sqrt()
+        solve = partial(compiled, samples, radius=radius, tie_scale=tie_scale)
+        found = solve(budget=budget)
         x = self._problem._tidy(found["x"], budget)
         if not full:
             return (x,)
@@ -81,8 +83,7 @@ class ConicEngine:
         if budget is not None and isinstance(self._problem, AllocationProblem):
             # On a kink the dual is not unique. Just beyond it, the dual is what more budget is worth.
             with torch.no_grad():
-                size = (
-                    float((torch.tensor(self._problem.usage) * (samples.abs().mean(0) + radius)).sum()) or 1.0
-                )
-                price = compiled(**values, budget=budget + 1e-7 * size)["price"].reshape(())
+                size = (torch.tensor(self._problem.usage) * (samples.abs().mean(0) + radius)).sum()
+                beyond = solve(budget=budget + 1e-7 * (size or 1.0), dual_only=True)
+                price = beyond["price"].reshape(())
         return x, cost, price

@@ -111,28 +111,28 @@ def _solve_saddle(system: sp.csr_array, target: Array, variables: int, size: flo
     return None
 
 
-class TwoStages:
-    """The minimiser ``x`` of the tie rule among the minimisers of the cost, and the cost's ``dual``."""
+def minimise(cost: Array, matrix: sp.csr_array, limits: Array, cones: Cones) -> Stage:
+    """The first stage."""
+    first = Stage(cost, np.zeros_like(cost), matrix, limits, cones)
+    if first.status == "PrimalInfeasible":
+        raise InputError("the problem is infeasible: no decision satisfies all of its constraints at once")
+    if first.status == "DualInfeasible":
+        raise InputError("the problem is unbounded: the cost falls without end; constrain the decision")
+    first.require_solved()
+    return first
 
-    def __init__(self, cost: Array, ties: Array, matrix: sp.csc_array, limits: Array, cones: Cones) -> None:
-        matrix = sp.csr_array(matrix)
-        self._first = first = Stage(cost, np.zeros_like(ties), matrix, limits, cones)
-        if first.status == "PrimalInfeasible":
-            raise InputError(
-                "the problem is infeasible: no decision satisfies all of its constraints at once"
-            )
-        if first.status == "DualInfeasible":
-            raise InputError(
-                "the problem is unbounded: the cost falls without end; add constraints on the decision"
-            )
-        first.require_solved()
 
+class TieBreak:
+    """The minimiser ``x`` of the tie rule among the minimisers of the first stage."""
+
+    def __init__(self, first: Stage, cost: Array, ties: Array, cones: Cones) -> None:
+        self._first, matrix = first, first.matrix
         held = first.contact.rows
         face, self._order = cones.holding(held)
         room = np.where(held, 0.0, first.slack)[self._order]
         self._second = second = Stage(ties * first.x, ties, matrix[self._order], room, face)
         second.require_solved()
-        self.x, self.dual = first.x + second.x, first.dual * held
+        self.x = first.x + second.x
         if cost @ second.x > REQUIRED * max(1.0, np.abs(cost) @ np.abs(first.x)):
             raise SolveError(
                 "breaking ties raised the cost, so the set of optimal decisions was not found accurately"
@@ -151,5 +151,5 @@ class TwoStages:
         in_cost = np.zeros_like(in_x)
         if first.contact.curvature.nnz:  # the point at which a curved cone is held moves with the data
             in_cost, in_limits = first.adjoint(np.zeros_like(in_x), -in_limits[back] * first.contact.rows)
-            entries += in_entries(self.dual, in_cost, in_limits)
+            entries += in_entries(first.dual * first.contact.rows, in_cost, in_limits)
         return in_cost, entries

@@ -19,6 +19,7 @@ from trustdro.validation import Array
 TIE = 1e-11
 # Prices are tried in groups that fill about this many array entries, which amortises NumPy's call cost.
 PROBE_ENTRIES = 640
+LADDER_ENTRIES = 250_000
 
 
 class Regions:
@@ -45,6 +46,27 @@ class Regions:
     def lambda_breaks(self) -> Array:
         """The values of lambda at which a region's worst case starts to move up or down."""
         return np.unique(np.maximum(np.concatenate([self.under, self.over, [0.0]]), self.least_lambda))
+
+    @cached_property
+    def _ladder(self) -> Array | None:
+        """A price between each two neighbouring slopes. A large problem has too many to be worth listing."""
+        if self.samples * len(self.rate) > LADDER_ENTRIES:
+            return None
+        slopes = (self.free_count - np.arange(self.samples)[:, None]) / self.rate
+        slopes = np.unique(np.append(slopes[slopes > 0], 0.0))
+        return np.append((slopes[:-1] + slopes[1:]) / 2, 2 * self.top_price)
+
+    @cached_property
+    def rungs(self) -> float:
+        """How many prices the search chooses from. Between two of them, all slopes are tied."""
+        if self._ladder is None:
+            return self.top_price * self.rate.max() / self.tolerance
+        return len(self._ladder)
+
+    def price_at(self, rung: Array) -> Array:
+        if self._ladder is None:
+            return rung * (self.top_price / self.rungs)
+        return self._ladder.take(rung.astype(np.intp), mode="clip")
 
     def covered(self, price: Array) -> Array:
         """How many kinks each region covers at a price: a real number, negative if it gets nothing."""
@@ -145,14 +167,13 @@ class Market:
         regions = self.regions
         parts = min(max(PROBE_ENTRIES // self.samples.rows.size, 2), 256)
         steps = np.arange(1.0, parts)[:, None]
-        low, width = np.zeros(len(limit)), regions.top_price
-        narrowing = regions.top_price * regions.rate.max() / regions.tolerance
-        for _ in range(math.ceil(math.log(narrowing, parts))):
-            width /= parts
-            count = regions.covered(low + width * steps)
+        low, width = np.zeros(len(limit)), parts ** math.ceil(math.log(regions.rungs, parts))
+        while width > 1:
+            width //= parts
+            count = regions.covered(regions.price_at(low + width * steps))
             count = np.ceil(np.maximum(count, 0, out=count), out=count).astype(np.intp)
-            low += width * (self.amount(count) @ regions.usage > limit).sum(0)
-        return low, low + width
+            low += float(width) * (self.amount(count) @ regions.usage > limit).sum(0)
+        return regions.price_at(low), regions.price_at(low + 1)
 
 
 def _fill(
