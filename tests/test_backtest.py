@@ -127,3 +127,11 @@ def test_tables_2_and_3(budget, published):
     for drone, value in zip(([0.58, 0.43, 0.72], [1, 1, 1], [0, 0, 0]), published, strict=True):
         losses = fixed_trust_losses(problem, history, [drone, 1 - np.array(drone)]) / 1000
         assert abs(losses.mean() - value) < 2 * losses.std() / np.sqrt(100)  # the paper has 100 events
+
+
+@pytest.mark.parametrize("unit", [0.1, 1 / 3, 7e5])
+def test_an_allocation_that_meets_demand_exactly_does_not_learn_from_rounding(unit):
+    points, demand = np.array([[1.0, 7, 30], [2, 11, 10], [3, 3, 20]]), np.array([[2, 7, 20], [3, 9, 25]])
+    histories = [td.History([td.Forecast.from_points(u * points)] * 2, u * demand) for u in (1, unit)]
+    plain, scaled = (td.backtest(td.AllocationProblem(5, 1), history).allocations for history in histories)
+    np.testing.assert_allclose(scaled, unit * plain)

@@ -273,6 +273,7 @@ def test_a_problem_is_immutable():
 def test_whole_units_match_a_search_of_every_allocation(seed):
     generator = np.random.default_rng(seed)
     samples, usage = generator.gamma(3, 2, (9, 3)), generator.uniform(0.5, 4, 3) if seed % 2 else 1.5
+    usage = np.round(usage, 1 if seed % 4 == 1 else 9)
     problem = td.AllocationProblem(generator.uniform(1, 9, 3), 1, generator.uniform(0, 45), usage)
     rounded = (
         td.TrustLearner(problem, samples=9)

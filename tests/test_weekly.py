@@ -50,10 +50,11 @@ def saved():
 def test_week_by_week_equals_one_training(cli, train, delay, lag):
     forecasts, observed = pd.read_csv("forecasts.csv"), pd.read_csv("observed.csv")
     events = sorted(set(observed["event"]))
-    # One source joins during the weekly phase, another skips a week, and one outcome never comes.
+    # A source and a region join during the weekly phase, a source skips a week, and one outcome never comes.
     gaps = ((forecasts["source"] == "field-reports") & (forecasts["event"] < events[25])) | (
         (forecasts["source"] == "survey") & (forecasts["event"] == events[26])
     )
+    gaps |= (forecasts["region"] == "Highlands") & (forecasts["event"] < events[24])
     forecasts, observed = forecasts[~gaps], observed.drop(observed.index[-14])
 
     def up_to(index):

@@ -10,7 +10,7 @@ import numpy as np
 
 from trustdro.cli.terminal import say, show_json, show_table
 from trustdro.errors import DataWarning, InputError
-from trustdro.forecasts import Forecast, positions
+from trustdro.forecasts import Forecast
 from trustdro.io import state as storage
 from trustdro.io.assembly import assemble
 from trustdro.io.events import spell_event, unordered
@@ -100,7 +100,7 @@ def _as_known(path: Path, forecast: Forecast, saved: storage.State) -> Forecast:
     trust, spelled = saved.learner.trust, {}
     for kind, names, known in (
         ("source", forecast.sources, list(trust.index)),
-        ("region", forecast.regions, list(trust.columns)),
+        ("region", forecast.regions, _known_regions(saved.learner)),
     ):
         found = match(names, known)
         spelled[f"{kind}s"] = tuple(found.get(name, name) for name in names)
@@ -117,17 +117,14 @@ def _set_regions(learner: TrustLearner, path: Path, forecast: Forecast, options:
     """Take costs from a table from now on. What it leaves out stays as it was."""
     problem = learner.problem
     assert isinstance(problem, AllocationProblem)
-    old = learner._pipeline.regions or ()
-    names = list(dict.fromkeys([*old, *learner.trust.columns, *forecast.regions]))
-    before = {
-        column: np.append(values, values[0] if np.ptp(np.nan_to_num(values)) == 0 else np.nan)[
-            positions(names, old)
-        ]
-        if values.ndim
-        else values
-        for column, values in problem._columns.items()
-    }
-    learner.set_problem(replace(problem, **read_regions(path, names, before, options)), names)
+    known = list(dict.fromkeys([*_known_regions(learner), *forecast.regions]))
+    names, arguments = read_regions(path, known, problem._columns, options)
+    learner.set_problem(replace(problem, **arguments), names)
+
+
+def _known_regions(learner: TrustLearner) -> list[str]:
+    """Those of the problem, in its order, and then any others that have been decided."""
+    return list(dict.fromkeys([*(learner._pipeline.regions or ()), *learner.trust.columns]))
 
 
 def _show_json(decision: Decision) -> None:

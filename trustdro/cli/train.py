@@ -115,13 +115,16 @@ def run(flags: TrainFlags, notes: list[str]) -> None:
         model = {
             name: getattr(baseline, name) for name in ("under_cost", "over_cost", "budget", "radius")
         } | model
-    if flags.regions:
-        model |= read_regions(flags.regions, history.regions, model, options)
-    problem = AllocationProblem(**model)
+    names, per_region = (
+        read_regions(flags.regions, history.regions, model, options) if flags.regions else (None, {})
+    )
+    whole = AllocationProblem(**model | per_region)
+    problem = whole._select(np.arange(len(history.regions)))
 
     method = flags.given("fusion", "rule", "gradient", "samples", "delay", "seed")
     engine = flags.engine or ("auto" if flags.forecasts else "cvxpylayers")
     result = backtest(problem, history, benchmark=flags.benchmark, progress=progress, engine=engine, **method)
+    result.learner.set_problem(whole, names)  # with the costs of regions that may join later
     test_loss = None
     if not flags.forecasts:
         fresh, learner = flags.simulate(wildfire.TEST_EVENTS, test=True), result.learner

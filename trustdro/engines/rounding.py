@@ -3,8 +3,6 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from trustdro.engines.exact.newsvendor import Regions
 from trustdro.engines.exact.optimum import Optimum
@@ -13,7 +11,8 @@ from trustdro.errors import InputError, SolveError
 from trustdro.problem import AllocationProblem
 from trustdro.validation import Array
 
-TIME_LIMIT = 60.0  # seconds for the integer program
+TOLERANCE = 1e-6  # of the cost, with unequal usage
+MAX_PLANS = 50_000_000
 
 
 def whole_units(problem: AllocationProblem, samples: Any, allocation: Array) -> Array:
@@ -53,7 +52,8 @@ def whole_units(problem: AllocationProblem, samples: Any, allocation: Array) -> 
         return base + np.bincount(
             region[order[: int(max(spare, 0) // regions.usage[0])]], minlength=len(base)
         )
-    taken = _knapsack(savings[useful], regions.usage[region], spare)
+    spare = _spendable(max(spare, 0), regions.usage)
+    taken = _knapsack(savings[useful], regions.usage[region], spare, TOLERANCE * costs.min(1).sum())
     return base + np.bincount(region[taken], minlength=len(base))
 
 
@@ -62,21 +62,61 @@ def _reach(usage: Array) -> int:
     return int(min(max(4 * usage.max() / usage.min(), 24), 500))
 
 
+def _spendable(spare: float, usage: Array) -> float:
+    """Drop a remainder that no whole units can fill; the search would otherwise keep trying to."""
+    millionths = np.round(usage * 1e6)
+    if millionths.max() > 1e15 or not np.allclose(millionths, usage * 1e6, rtol=1e-13, atol=0):
+        return spare
+    grain = np.gcd.reduce(millionths.astype(np.int64)) / 1e6
+    return min(spare, (spare // grain + 1e-6) * grain)
+
+
 def _expected_cost(regions: Regions, kinks: Array, amount: Array) -> Array:
     gap = kinks - amount[:, None]
     return regions.under * np.maximum(gap, 0).mean(1) + regions.over * np.maximum(-gap, 0).mean(1)
 
 
-def _knapsack(savings: Array, usage: Array, spare: float) -> Array:
-    """Choose single units. A region's savings fall from unit to unit, so its first units go first."""
-    unit = usage.min() / 1000  # the solver's tolerance on the budget is absolute
-    found = milp(
-        -savings / savings.mean(),
-        constraints=LinearConstraint(sp.csr_array(usage[None] / unit), ub=max(spare, 0) / unit),
-        integrality=np.ones(len(savings)),
-        bounds=Bounds(0, 1),
-        options={"mip_rel_gap": 0, "time_limit": TIME_LIMIT},
-    )
-    if not found.success or usage[found.x > 0.5].sum() > max(spare, 0) + 1e-5 * unit:
-        raise SolveError(f"no best allocation in whole units was found: {found.message}")
-    return found.x > 0.5
+def _knapsack(savings: Array, usage: Array, spare: float, tolerance: float) -> Array:
+    """Choose the single units that save most within ``spare``, to within ``tolerance``.
+
+    This is dynamic programming outwards from the greedy choice: units are added or removed in the order
+    of their saving per usage, and only plans that could still win are kept. SciPy's integer solver would
+    do, but it takes minutes on a few hundred regions and writes to standard output.
+    """
+    order = np.argsort(-savings / usage, kind="stable")
+    savings, usage = savings[order], usage[order]
+    rate = np.append(savings / usage, 0.0)
+    greedy = first = last = int(np.searchsorted(usage.cumsum(), spare, side="right"))
+    room, gain = np.array([spare - usage[:greedy].sum()]), np.zeros(1)
+    best, kept = 0.0, 0
+    winner: tuple[int, int, tuple[int, int] | None] = (0, 0, None)
+    steps: list[tuple[int, int, Array]] = []  # the unit, how many plans came in, and those that went on
+    while len(room) and (first > 0 or last < len(savings)):
+        if last < len(savings) and (first == 0 or last - greedy <= greedy - first):
+            unit, sign, last = last, 1, last + 1
+        else:
+            unit, sign, first = first - 1, -1, first - 1
+        before = len(room)
+        room, gain = np.append(room, room - sign * usage[unit]), np.append(gain, gain + sign * savings[unit])
+        if (fitting := np.where(room >= 0, gain, -np.inf)).max() > best:
+            best, winner = fitting.max(), (len(steps), int(fitting.argmax()), (unit, before))
+        bound = gain + room * np.where(room >= 0, rate[last], rate[first - 1] if first else rate[0])
+        plans = np.flatnonzero((bound > best + tolerance) & ((room >= 0) | (first > 0)))
+        plans = plans[np.lexsort((-gain[plans], -np.round(room[plans] / usage.min(), 9)))]
+        plans = plans[np.diff(np.maximum.accumulate(gain[plans]), prepend=-np.inf) > 1e-6 * tolerance]
+        steps.append((unit, before, plans))
+        room, gain, kept = room[plans], gain[plans], kept + len(plans)
+        if kept > MAX_PLANS:
+            raise SolveError(
+                "too many whole-number allocations are almost equally good; round the usage values"
+            )
+
+    taken = np.arange(len(savings)) < greedy
+    step, plan, origin = winner
+    while origin is not None:
+        unit, before = origin
+        changed, plan = divmod(plan, before)
+        taken[unit] ^= bool(changed)
+        step -= 1
+        plan, origin = (int(steps[step][2][plan]), steps[step][:2]) if step >= 0 else (0, None)
+    return order[taken]

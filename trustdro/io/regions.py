@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from trustdro.errors import DataWarning, InputError
+from trustdro.forecasts import positions
 from trustdro.io import hub
 from trustdro.io.columns import REGIONS
 from trustdro.io.files import read_table
@@ -14,6 +15,7 @@ from trustdro.io.matching import match, suggestion
 from trustdro.io.numbers import read_numbers
 from trustdro.io.options import ReadOptions
 from trustdro.io.rows import Rows
+from trustdro.io.table import Table
 from trustdro.labels import listing
 from trustdro.validation import Array
 
@@ -26,11 +28,65 @@ def read_regions(
     regions: Sequence[str],
     fallback: Mapping[str, Array | float | None],
     options: ReadOptions,
-) -> dict[str, Any]:
-    """Return the per-region arguments of an `AllocationProblem`. ``fallback`` fills the gaps."""
+) -> tuple[list[str], dict[str, Any]]:
+    """Return names, and the per-region arguments of an `AllocationProblem` for them.
+
+    The names are ``regions``, and then the table's other regions, which may join later. ``fallback``
+    fills the table's gaps, with a number or with values for the first of the names.
+    """
     table = read_table(
         hub.locate(source), REGIONS, lambda t: np.ones(len(t), bool), options.encoding, regions
     )
+    rows = _rows(table, options)
+    listed = [rows.labels["region"][index] for index in range(len(rows))]
+    name_of = match(regions, listed)
+    accounted = {*name_of.values(), *match(options.exclude_regions, listed).values()}
+    spare = [name for name in listed if name not in accounted]
+    if lacking := [region for region in regions if region not in name_of]:
+        if spare:
+            raise InputError(
+                f"{rows.place(listed.index(spare[0]))}: the forecasts have "
+                f"no such region{suggestion(spare[0], lacking)}, "
+                f"and their {listing(lacking)} has no row; use the same names in both"
+            )
+        warnings.warn(f"{table.name} has no row for {listing(lacking)}", DataWarning, stacklevel=2)
+    elif spare:
+        warnings.warn(
+            f"{table.name}: no source covers {listing(spare, 60)}, so nothing is allocated there",
+            DataWarning,
+            stacklevel=2,
+        )
+
+    names = [*regions, *spare]
+    index = positions([name_of.get(name, name) for name in names], listed)
+    columns = {}
+    for column in COLUMNS:
+        values = np.append(rows.numbers[column], np.nan)[index]
+        for backup in (fallback.get(column), DEFAULTS.get(column)):
+            values = (
+                values if backup is None else np.where(np.isnan(values), _stretch(backup, len(names)), values)
+            )
+        if (gaps := np.isnan(values[: len(regions)])).any():
+            raise InputError(
+                f"{table.name}: there is no {column} for {listing(np.array(regions)[gaps])}; add it, "
+                f"or train with --{column.replace('_', '-')}"
+            )
+        columns[column] = values
+    complete = ~np.isnan(columns["under_cost"] + columns["over_cost"])
+    arguments: dict[str, Any] = {column: values[complete] for column, values in columns.items()}
+    arguments["support"] = arguments.pop("lower"), arguments.pop("upper")
+    return np.array(names)[complete].tolist(), arguments
+
+
+def _stretch(values: Array | float, length: int) -> Array:
+    """Extend values to more regions, if they are all the same, and else leave those open."""
+    values = np.atleast_1d(values)
+    return np.append(
+        values, np.full(length - len(values), values[0] if (values == values[0]).all() else np.nan)
+    )
+
+
+def _rows(table: Table, options: ReadOptions) -> Rows:
     numbers = read_numbers(table, COLUMNS, options.decimal, infinite=True)
     for column in ("under_cost", "over_cost", "usage"):
         table.refuse(
@@ -49,43 +105,4 @@ def read_regions(
     )
     rows = Rows.of(table, {"region": table.names("region")}, numbers)
     rows = rows.take(rows.key("region").argsort(kind="stable"))
-    rows = rows.without_repeats(np.diff(rows.key("region")) == 0, COLUMNS)
-
-    listed = [rows.labels["region"][index] for index in range(len(rows))]
-    name_of = match(regions, listed)
-    spare = [
-        name
-        for name in listed
-        if name not in {*name_of.values(), *match(options.exclude_regions, listed).values()}
-    ]
-    if lacking := [region for region in regions if region not in name_of]:
-        if spare:
-            raise InputError(
-                f"{rows.place(listed.index(spare[0]))}: the forecasts have "
-                f"no such region{suggestion(spare[0], lacking)}, "
-                f"and their {listing(lacking)} has no row; use the same names in both"
-            )
-        warnings.warn(f"{table.name} has no row for {listing(lacking)}", DataWarning, stacklevel=2)
-    elif spare:
-        warnings.warn(
-            f"{table.name}: no source covers {listing(spare, 60)}, so nothing is allocated there",
-            DataWarning,
-            stacklevel=2,
-        )
-
-    row_of = {name: index for index, name in enumerate(listed)}
-    index = np.array([row_of.get(name_of.get(region, ""), -1) for region in regions])
-    columns = {}
-    for column in COLUMNS:
-        values = np.append(rows.numbers[column], np.nan)[index]
-        for backup in (fallback.get(column), DEFAULTS.get(column)):
-            values = values if backup is None else np.where(np.isnan(values), backup, values)
-        if np.isnan(values).any():
-            missing = listing(np.array(regions)[np.isnan(values)])
-            raise InputError(
-                f"{table.name}: there is no {column} for {missing}; add it, "
-                f"or train with --{column.replace('_', '-')}"
-            )
-        columns[column] = values
-    support = columns.pop("lower"), columns.pop("upper")
-    return {**columns, "support": support}
+    return rows.without_repeats(np.diff(rows.key("region")) == 0, COLUMNS)

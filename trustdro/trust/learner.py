@@ -314,10 +314,12 @@ class TrustLearner:
         known = ~np.isnan(outcome)
         solved, waiting.solved = waiting.solved, None
         allocation, gradient_of = solved or self._solve(waiting, self._pipeline, roster, self.fusion or "")[0]
-        gradient = (
-            gradient_of(lambda decision: self._losses(forecast.regions, decision, outcome).sum()) * known
-        )
         problem = self._pipeline.layer(forecast.regions).problem
+        if isinstance(problem, AllocationProblem):
+            # Where demand was met exactly, rounding must not decide on which side of the kink it lies.
+            met = np.abs(allocation.numpy() - outcome) <= 1e-10 * (np.abs(outcome) + np.abs(waiting.level))
+            outcome = np.where(met, allocation.numpy(), outcome)
+        gradient = known * gradient_of(lambda x: self._losses(forecast.regions, x, outcome).sum())
         parts = {"present": forecast.present, "gradient": gradient, "size": known * 1.0, "miss": known * 0.0}
         if isinstance(problem, AllocationProblem):
             parts["loss"] = self._losses(forecast.regions, allocation, outcome).numpy()

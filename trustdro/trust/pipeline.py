@@ -44,7 +44,8 @@ class Pipeline:
             raise InputError("the forecast is empty: no source covers any region")
         if self.regions is not None and self.needs_names and (unknown := set(regions) - set(self.regions)):
             raise InputError(
-                f"the problem has no costs for {listing(sorted(unknown))}; it has {listing(self.regions)}"
+                f"the problem has no costs for {listing(sorted(unknown))}; leave it out, or add it "
+                "with --regions (in the library, set_problem)"
             )
         if not self.divisible and self.regions is not None:
             if missing := [region for region in self.regions if region not in regions]:
