@@ -3,6 +3,6 @@
 from trustdro.trust.decision import Decision, Outcome
 from trustdro.trust.gradients import Analytic, FiniteDifference
 from trustdro.trust.learner import TrustLearner
-from trustdro.trust.rules import AdaptiveRule, PaperRule
+from trustdro.trust.rules import PaperRule
 
-__all__ = ["AdaptiveRule", "Analytic", "Decision", "FiniteDifference", "Outcome", "PaperRule", "TrustLearner"]
+__all__ = ["Analytic", "Decision", "FiniteDifference", "Outcome", "PaperRule", "TrustLearner"]

@@ -6,7 +6,7 @@ from trustdro.trust.rules.adaptive import AdaptiveRule, TrustOnlyRule
 from trustdro.trust.rules.base import Feedback, Proposal, Rule, Situation
 from trustdro.trust.rules.paper import PaperRule
 
-__all__ = ["RULES", "AdaptiveRule", "Feedback", "PaperRule", "Proposal", "Rule", "Situation"]
+__all__ = ["RULES", "Feedback", "PaperRule", "Proposal", "Rule", "Situation"]
 
 RULES: dict[str, Callable[..., Rule]] = {
     "adaptive": AdaptiveRule,
