@@ -179,6 +179,28 @@ def test_the_worst_case_lies_in_the_ball_and_attains_the_cost(seed, order):
     )
 
 
+@pytest.mark.parametrize("seed", range(225, 245))
+def test_random_general_problems_meet_their_primal(seed):
+    generator = np.random.default_rng(seed)
+    facets = generator.normal(size=(4, 3))
+    support = facets, facets.clip(0).sum(1) + generator.uniform(0.1, 1, 4)
+    pieces = [
+        (generator.normal(size=(3, 2)), generator.normal(size=3), generator.normal(size=2)) for _ in range(3)
+    ]
+    problem = td.DROProblem(
+        2,
+        lambda x: [td.Block([(tilt @ x + slope, rent @ x) for tilt, slope, rent in pieces], support)],
+        lambda x: [cp.norm(x) <= 1],
+        radius=generator.choice([0.1, 3]),
+        order=1 + seed % 2,
+    )
+    samples = generator.uniform(0, 1, (6, 3))
+    worst = problem.worst_case(samples)
+    assert worst.expected_cost == pytest.approx(problem.solve(samples).worst_case_cost, rel=1e-5, abs=1e-5)
+    assert (worst.atoms @ facets.T <= support[1] + 1e-7 * np.abs(worst.atoms).max()).all()
+    assert td.check_gradient(td.DROLayer(problem), samples, directions=1)
+
+
 def test_a_supremum_that_is_not_attained():
     problem, samples = td.AllocationProblem(5, 1, radius=2), np.array([[1.0], [2.0]])
     assert problem.worst_case(samples, [1.5]).attained

@@ -118,6 +118,17 @@ class _Adversary:
         parts = parts / np.add.reduceat(parts, self.first_piece, axis=1)[:, pieces.piece_block]
         mass = parts[:, pieces.term_piece]
         shift = moves / np.where(mass > 0, mass, np.inf)
+        # Dividing by a small part magnifies the solver's last digits, so stop each move at the first wall.
+        wall_piece, wall_facet, wall_terms = pieces.walls
+        room, advance = (
+            self.room[:, wall_facet] + 1e-8 * np.abs(shift) @ abs(wall_terms).T,
+            shift @ wall_terms.T,
+        )
+        kept = np.ones(parts.shape)
+        np.minimum.at(
+            kept.T, wall_piece, np.divide(room, advance, np.ones(room.shape), where=advance > room).T
+        )
+        shift *= kept[:, pieces.term_piece]
         distance = ((mass * np.abs(shift) ** self.order).sum() / count) ** (1 / self.order)
         shift *= self.radius / max(distance, 1.0)
 

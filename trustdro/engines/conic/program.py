@@ -55,11 +55,8 @@ def formulate(problem: Problem, pieces: Pieces, count: int, robust: bool, limite
     samples = Samples(count, pieces.dimensions)
     tie_scale, tie = cp.Parameter(pieces.decisions, name="tie_scale"), cp.Variable(pieces.decisions)
     radius, budget = cp.Parameter(name="radius"), cp.Parameter(name="budget")
-    x, s, lambda_ = (
-        cp.Variable(pieces.decisions, name="x"),
-        cp.Variable((count, pieces.blocks)),
-        cp.Variable(),
-    )
+    x = cp.Variable(pieces.decisions, name="x")
+    s, lambda_ = cp.Variable((count, pieces.blocks)), cp.Variable()
 
     terms = samples.times(summation(pieces.term_dimension, pieces.dimensions).T, _rows(pieces.slope(x), 1))
     piece = _rows(pieces.intercept(x), count) + terms @ pieces.term_sum
@@ -69,12 +66,8 @@ def formulate(problem: Problem, pieces: Pieces, count: int, robust: bool, limite
         rise, ball = _ball(pieces, problem.order, samples, pieces.slope(x), lambda_, radius)  # (7d), (7e)
         cost, piece = lambda_ * radius + cost, piece + rise  # (7a)
     feasible = problem._feasible_set(x, budget if limited else None)
-    constraints = [
-        *feasible,
-        *user_constraints(problem, x),
-        piece <= s[:, pieces.piece_block],
-        *ball,
-    ]  # (7b), (7c)
+    constraints = [*feasible, *user_constraints(problem, x)]  # (7b)
+    constraints += [piece <= s[:, pieces.piece_block], *ball]  # (7c)
 
     program = cp.Problem(cp.Minimize(cost), [*constraints, tie == cp.multiply(tie_scale, x)])
     outputs = {"tie": tie, "x": x, "s": s} | ({"lambda": lambda_} if robust else {})
