@@ -1,5 +1,7 @@
 """Files as people save them give the same history as clean ones, or a message that names the place."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -200,6 +202,11 @@ def test_faults_are_placed(tmp_path, content, message):
     (tmp_path / "f.csv").write_text(content)
     with pytest.raises(td.InputError, match=r"f\.csv.*" + message):
         read_forecasts(tmp_path / "f.csv")
+
+
+def test_a_device_is_not_taken_for_an_empty_file():
+    with pytest.raises(td.InputError, match="pipe or a device"):
+        read_forecasts(os.devnull)
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):

@@ -36,6 +36,8 @@ def locate(source: Source) -> Path | pd.DataFrame:
         raise InputError(f"expected a path or a pandas DataFrame, got {type(source).__name__}")
     if not (path := Path(source).expanduser()).exists():
         raise InputError(f"{path}: no such file or folder")
+    if not path.is_file() and not path.is_dir():
+        raise InputError(f"{path} is a pipe or a device, which cannot be read twice; save it as a file")
     return path
 
 
