@@ -17,7 +17,7 @@ def run(state: Path, observed: Path, as_json: bool, **reading: Any) -> None:
         if not learner.events:
             raise InputError(f"{state} holds no decision yet; run `trustdro allocate` first")
         regions = list(learner.trust.columns)
-        found = Observations(observed, saved.options.updated(**reading), learner.events, regions, regions)
+        found = Observations(observed, saved.options.updated(**reading), learner.events, regions)
         found.check_names(learner.waiting)
         outcomes = [
             learner.observe({name: found.demand[event].get(name, float("nan")) for name in regions}, event)

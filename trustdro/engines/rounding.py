@@ -44,7 +44,7 @@ def whole_units(problem: AllocationProblem, samples: Any, allocation: Array) -> 
     spare = np.inf if problem.budget is None else problem.budget * (1 + 1e-12) - base @ regions.usage
     if regions.usage[region].sum() <= spare:
         return base + useful.sum(1)
-    if reach == 0 and np.ptp(regions.usage) == 0:
+    if np.ptp(regions.usage) == 0:
         # Equal savings go to the largest remainder, which stays nearest to the tie rule.
         order = np.lexsort(
             ((base - allocation)[region], -np.round(savings[useful] / regions.total.max(), 10))

@@ -30,7 +30,7 @@ def read_forecast_rows(
 ) -> tuple[Rows, ReadOptions]:
     """Return the selected rows, and the options with the target and horizon that they have.
 
-    The numbers are "kind", "value", "std" and "level" (the quantile's level, or a draw's number).
+    The numbers are "kind", "value", "std" and a quantile's "level"; a sample has the label "draw".
     With ``strict``, every name in the options is expected to occur.
     """
     place, picker = hub.describe(source, "forecasts"), hub.TaskPicker(options)
@@ -106,9 +106,7 @@ def _parse(table: Table, model: str | None, options: ReadOptions) -> Rows:
         raise InputError(
             f"{table.name}: add a 'model_id' column, or name the file <date>-<model_id> as a hub does"
         )
-    source = (
-        table.names("source") if "source" in table else Labels([model or ""], np.zeros(len(table), np.int32))
-    )
+    source = table.names("source") if "source" in table else Labels.constant(model or "", len(table))
     labels = {
         "event": read_events(table, "event", options.date_order),
         "source": source,
@@ -138,9 +136,7 @@ def _parse(table: Table, model: str | None, options: ReadOptions) -> Rows:
         "must be a level from 0 to 1, such as 0.95",
     )
     level = np.where(kind == QUANTILE, np.clip(np.round(level, LEVEL_DIGITS), OUTERMOST, 1 - OUTERMOST), 0.0)
-    draws = (
-        table.labels(draw_column) if (kind == SAMPLE).any() else Labels([""], np.zeros(len(table), np.int32))
-    )
+    draws = table.labels(draw_column) if (kind == SAMPLE).any() else Labels.constant("", len(table))
     return Rows.of(
         table, labels | {"draw": draws}, {"kind": kind, "value": value, "std": std, "level": level}
     )

@@ -20,7 +20,7 @@ from trustdro.validation import Array
 
 
 class Observations:
-    """The demand at some events, with the file's names matched to those that are ``expected``.
+    """The demand at some events, with the file's names matched to the expected events and regions.
 
     Attributes
     ----------
@@ -33,15 +33,10 @@ class Observations:
     """
 
     def __init__(
-        self,
-        source: hub.Source,
-        options: ReadOptions,
-        events: Sequence[str],
-        regions: Sequence[str],
-        known: Sequence[str],
+        self, source: hub.Source, options: ReadOptions, events: Sequence[str], regions: Sequence[str]
     ) -> None:
         self.place = hub.describe(source, "observations")
-        rows = _read(source, options, known)
+        rows = _read(source, options, regions)
         theirs = sorted(rows.labels["event"].names, key=event_key)
         require_order(rows)
         event_of = match(theirs, events)
@@ -119,7 +114,7 @@ def _read(source: hub.Source, options: ReadOptions, known: Sequence[str]) -> Row
         if options.target not in (None, fixed.get("target", options.target)):
             continue
         if len(table := read_table(file, OBSERVATIONS, keep, options.encoding, known)):
-            same_for_all = Labels([fixed.get("as_of", "")], np.zeros(len(table), np.int32))
+            same_for_all = Labels.constant(fixed.get("as_of", ""), len(table))
             labels = {
                 "event": read_events(table, "event", options.date_order),
                 "region": table.names("region"),

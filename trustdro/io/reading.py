@@ -52,7 +52,7 @@ def load_history(forecasts: Source, observed: Source, options: ReadOptions) -> t
     rows, options = read_forecast_rows(forecasts, options, [peek(observed)], strict=True)
     by_event = assemble(rows)
     regions = next(iter(by_event.values())).regions
-    observations = Observations(observed, options, list(by_event), regions, regions)
+    observations = Observations(observed, options, list(by_event), regions)
     observations.check_names({event: forecast._covering[1] for event, forecast in by_event.items()})
 
     spelled = tuple(observations.spelling.get(region, region) for region in regions)

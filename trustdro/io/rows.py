@@ -19,7 +19,7 @@ class Rows:
 
     @classmethod
     def of(cls, table: Table, labels: dict[str, Labels], numbers: dict[str, Array]) -> "Rows":
-        file = Labels([table.name], np.zeros(len(table), np.int32))
+        file = Labels.constant(table.name, len(table))
         return cls(labels | {"file": file}, numbers | {"row": table.rows})
 
     @classmethod

@@ -52,10 +52,11 @@ def save(path: str | PathLike[str], learner: TrustLearner) -> None:
 @contextmanager
 def editing(path: Path, *, write: bool = True) -> Iterator[State]:
     """Load under the lock, and write back if the block succeeds and has changed something."""
-    state = load(path)  # refuses a wrong path before a lock file is made beside it
     if not write:
-        yield state
+        yield load(path)
         return
+    if not path.is_file():
+        load(path)  # says what is wrong with the path, before a lock file is made beside it
     with locked(path):
         state = load(path)
         before = dumps(state)

@@ -28,6 +28,10 @@ class Labels:
         return cls(list(index), recode[codes])
 
     @classmethod
+    def constant(cls, name: str, rows: int) -> "Labels":
+        return cls([name], np.zeros(rows, np.int32))
+
+    @classmethod
     def join(cls, parts: Sequence["Labels"]) -> "Labels":
         starts = np.cumsum([0] + [len(part.names) for part in parts], dtype=np.int32)
         codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
@@ -83,7 +87,7 @@ class Table:
     def labels(self, column: str) -> Labels:
         """A column as text. A column that the table lacks is empty text."""
         if column not in self or not len(self) or pa.types.is_null(self.data[column].type):
-            return Labels([""], np.zeros(len(self), np.int32))
+            return Labels.constant("", len(self))
         values = self.data[column].combine_chunks()
         encoded = values if pa.types.is_dictionary(values.type) else pc.dictionary_encode(values)
         names = [*map(clean_text, encoded.dictionary.to_pylist()), ""]

@@ -92,7 +92,7 @@ class Problem(ABC):
 
     @abstractmethod
     def _block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
-        """The loss of each block; zero for a block with a dimension that is not ``known``."""
+        """The loss of each block. An allocation scores only the ``known`` regions, if they are given."""
 
     def _check_lengths(self, decision: int, outcome: int) -> None:
         expected = self._dimensions or decision

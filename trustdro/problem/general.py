@@ -99,6 +99,7 @@ class DROProblem(Problem):
         return samples
 
     def _block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
+        assert known is None  # the learner takes only whole outcomes for a general problem
         form = self._form
         slope, intercept = (
             decision @ decision.new_tensor(part.matrix.toarray().T) + decision.new_tensor(part.offset)
@@ -106,13 +107,8 @@ class DROProblem(Problem):
         )
         terms = slope * outcome[..., form.term_dimension]
         values = terms @ decision.new_tensor(form.term_sum.toarray()) + intercept
-        loss = torch.stack(
-            [part.amax(-1) for part in values.split(np.bincount(form.piece_block).tolist(), -1)], -1
-        )
-        if known is None:
-            return loss
-        unknown = np.bincount(form.piece_block[form.term_piece], ~known[form.term_dimension])
-        return loss * torch.from_numpy(unknown == 0)
+        blocks = values.split(np.bincount(form.piece_block).tolist(), -1)
+        return torch.stack([block.amax(-1) for block in blocks], -1)
 
 
 def _affine(name: str, value: Any, decision: Any) -> Affine:

@@ -18,10 +18,7 @@ HINDSIGHT_STEPS = 20
 
 @dataclass
 class Batch:
-    """Events that cover the same regions, so that they can be solved together.
-
-    Each method returns one loss per event, over the regions that were observed.
-    """
+    """Events that cover the same regions, and so are solved together. Only observed regions are scored."""
 
     problem: AllocationProblem
     rows: list[int]  # the events' places in the backtest
@@ -67,7 +64,9 @@ class Batch:
                 certain, under_cost=under, over_cost=np.where(seen, over, 1e-12 * np.max(over + under) or 1.0)
             )
             rows = (known == seen).all(1)
-            losses[rows] = self.losses(torch.from_numpy(demand[:, None]), unscored).sum(1).numpy()[rows]
+            outcome = torch.from_numpy(demand[rows])
+            allocation = DROLayer(unscored)(outcome[:, None])
+            losses[rows] = self.problem._block_loss(allocation, outcome, seen).sum(1).numpy()
         return losses
 
 

@@ -46,8 +46,7 @@ def learn(
     direction = divide(slopes * (np.abs(slopes) > 1e-7 * yardstick), feedback.size.sum())
     step, energy = adaptive_step(direction, memory["scale_energy"], direction**2)
     seen = feedback.size > 0
-    ranked = np.sort(feedback.miss[seen])
-    common = (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2 if len(ranked) else 0.0
+    common = np.median(feedback.miss[seen]) if seen.any() else 0.0
     return {
         "scale_terms": bounded(memory["scale_terms"] + STEPS * caution * step, 1.0),
         "scale_energy": energy,
