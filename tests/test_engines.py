@@ -203,6 +203,13 @@ def test_the_first_unit_of_a_zero_budget_has_its_price():
     assert general.budget_price == pytest.approx(exact.budget_price, rel=1e-4)
 
 
+@both
+def test_a_zero_budget_is_worth_nothing_where_no_region_wants_any(engine):
+    problem, samples = random_instance(658)  # a support below zero, and lambda held by a kink at zero
+    assert literal_lp(problem, samples, budget=1e5) == pytest.approx(literal_lp(problem, samples, budget=0))
+    assert problem.solve(samples, engine).budget_price == pytest.approx(0, abs=1e-9)
+
+
 def test_an_unfinished_solve_raises(monkeypatch):
     default = clarabel.DefaultSettings
 

@@ -22,7 +22,7 @@ class _Solve(torch.autograd.Function):
         regions: Regions,
         full: bool,
     ) -> tuple[torch.Tensor, ...]:
-        limit = None if budget is None else budget.detach().numpy()
+        limit = None if budget is None else budget.detach().numpy().copy()
         ctx.optimum = optimum = Optimum(
             regions, samples.detach().numpy(), radius.detach().numpy().copy(), limit
         )

@@ -17,7 +17,7 @@ class Optimum:
     """Solves (7) for samples ``(B, N, K)``, radii ``(B,)`` and budgets ``(B,)``."""
 
     def __init__(self, regions: Regions, samples: Array, radius: Array, budget: Array | None) -> None:
-        self.regions, self.radius, self.sorted = regions, radius, Sorted(samples)
+        self.regions, self.radius, self.budget, self.sorted = regions, radius, budget, Sorted(samples)
         self.below, self.above = search(regions, self.sorted, radius, budget)
         self.allocation = self.above.split.allocation
 
@@ -30,8 +30,15 @@ class Optimum:
         return np.clip(_ratio(above, above - below), 0, 1)
 
     def price(self) -> Array:
+        """The least optimal dual of the budget: what more of it is worth."""
         below, above = self.below.split.price, self.above.split.price
-        return above + self.weight_below * (below - above)
+        price = above + self.weight_below * (below - above)
+        if self.budget is not None and (empty := (self.budget == 0) & (below != above)).any():
+            # At a kink on zero, x >= 0 and the empty budget bind alike. A sliver of budget tells them apart.
+            samples, radius = self.sorted.values[empty, :, 1:], self.radius[empty]
+            sliver = 1e-9 * (np.abs(samples).mean(-1) + radius[:, None]) @ self.regions.usage
+            price[empty] = Optimum(self.regions, samples.transpose(0, 2, 1), radius, sliver).price()
+        return price
 
     def cost(self) -> Array:
         regions, state = self.regions, self.above
