@@ -1,7 +1,10 @@
 """Split a scarce resource across regions when forecasters disagree, and learn whom to trust."""
 
+from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from trustdro.hooks import HOOKS
 
 if TYPE_CHECKING:
     from trustdro.engines import AllocationLayer, DROLayer, check_gradient
@@ -51,3 +54,15 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return list(__all__)
+
+
+def _on_first_use(module: str, name: str) -> Callable[..., Any]:
+    return lambda *arguments: getattr(import_module(f"trustdro.{module}"), name)(*arguments)
+
+
+HOOKS.update(
+    solve=_on_first_use("engines", "solve"),
+    worst_case=_on_first_use("engines", "worst_case"),
+    save=_on_first_use("io.state", "save"),
+    load=_on_first_use("io.state", "load_learner"),
+)

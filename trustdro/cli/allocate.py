@@ -118,7 +118,7 @@ def _set_regions(learner: TrustLearner, path: Path, forecast: Forecast, options:
     problem = learner.problem
     assert isinstance(problem, AllocationProblem)
     known = list(dict.fromkeys([*_known_regions(learner), *forecast.regions]))
-    names, arguments = read_regions(path, known, problem._columns, options)
+    names, arguments = read_regions(path, known, problem.columns, options)
     learner.set_problem(replace(problem, **arguments), names)
 
 

@@ -119,7 +119,7 @@ def run(flags: TrainFlags, notes: list[str]) -> None:
         read_regions(flags.regions, history.regions, model, options) if flags.regions else (None, {})
     )
     whole = AllocationProblem(**model | per_region)
-    problem = whole._select(np.arange(len(history.regions)))
+    problem = whole.select(np.arange(len(history.regions)))
 
     method = flags.given("fusion", "rule", "gradient", "samples", "delay", "seed")
     engine = flags.engine or ("auto" if flags.forecasts else "cvxpylayers")

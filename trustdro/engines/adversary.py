@@ -33,7 +33,7 @@ def worst_case(problem: Problem, samples: Any, allocation: Any = None) -> WorstC
     if problem.radius == 0:
         return WorstCase(points.copy(), np.full(len(points), 1 / len(points)), nominal, nominal, True)
 
-    pieces = problem._pieces(points.shape[1])
+    pieces = problem.pieces(points.shape[1])
     adversary = _Adversary(pieces, points, decision, problem.radius, problem.order)
     gain, parts, moves = adversary.solve(np.ones(adversary.regret.shape, bool))
     # The solver returns the centre of all optimal plans: a part that is zero there is zero in every one.
@@ -47,7 +47,7 @@ def worst_case(problem: Problem, samples: Any, allocation: Any = None) -> WorstC
             (parts, moves), escaping = finite_plan, np.zeros_like(used)
     parts = np.where(parts > NO_MASS, parts, 0.0) + FAR_MASS * escaping
     atoms, weights = adversary.distribution(parts, moves)
-    atoms = problem._project(torch.from_numpy(atoms)).numpy()
+    atoms = problem.project(torch.from_numpy(atoms)).numpy()
     expected, supremum = float(weights @ problem.loss(decision, atoms)), nominal + gain * adversary.unit
     if abs(expected - supremum) > 1e-5 * (abs(supremum) + adversary.unit):
         raise SolveError(

@@ -94,7 +94,7 @@ class DROLayer(torch.nn.Module):
             samples = samples.expand(*batch, -1, -1)
         count = math.prod(batch)
         if count == 0:
-            size = problem._decision_size(samples.shape[-1])
+            size = problem.decision_size(samples.shape[-1])
             return [original.new_zeros(shape) for shape in ((*batch, size), batch, batch)]
         samples = samples.reshape(count, *samples.shape[-2:])
         radius = radius.expand(batch).reshape(count)
@@ -143,12 +143,12 @@ def checked_samples(problem: Problem, samples: Any, *, batches: bool = True) -> 
             f"samples must have shape ({'..., ' * batches}N, K), with at least one sample and one region; "
             f"got {tuple(tensor.shape)}"
         )
-    if problem._dimensions not in (None, tensor.shape[-1]):
+    if problem.dimensions not in (None, tensor.shape[-1]):
         raise InputError(
             f"samples of shape {tuple(tensor.shape)} have {tensor.shape[-1]} columns, "
-            f"but the problem has {problem._dimensions} regions or dimensions"
+            f"but the problem has {problem.dimensions} regions or dimensions"
         )
-    return problem._project(tensor.to("cpu", torch.float64))
+    return problem.project(tensor.to("cpu", torch.float64))
 
 
 def solve(problem: Problem, samples: Any, engine: str) -> Solution[Array, float]:

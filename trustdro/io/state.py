@@ -111,6 +111,10 @@ def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
     return state
 
 
+def load_learner(path: str | PathLike[str], problem: Problem | None) -> TrustLearner:
+    return load(path, problem).learner
+
+
 def _checksum(body: Any) -> str:
     """Of the content, so that line ends and indentation may change."""
     return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()

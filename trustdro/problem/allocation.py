@@ -79,7 +79,7 @@ class AllocationProblem(Problem):
                 self, "budget", None if unlimited else nonnegative_number("budget", self.budget)
             )
 
-        lengths = {name: len(values) for name, values in self._columns.items() if values.ndim}
+        lengths = {name: len(values) for name, values in self.columns.items() if values.ndim}
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"per-region values disagree on the number of regions: {listed}")
@@ -95,7 +95,7 @@ class AllocationProblem(Problem):
             raise InputError(f"the support is empty{where}: no number lies between its lower and upper end")
 
     @property
-    def _columns(self) -> dict[str, Array]:
+    def columns(self) -> dict[str, Array]:
         return {
             "under_cost": self.under_cost,
             "over_cost": self.over_cost,
@@ -105,22 +105,22 @@ class AllocationProblem(Problem):
         }
 
     @cached_property
-    def _dimensions(self) -> int | None:
-        return next((len(values) for values in self._columns.values() if values.ndim), None)
+    def dimensions(self) -> int | None:
+        return next((len(values) for values in self.columns.values() if values.ndim), None)
 
-    def _per_region(self, regions: int) -> list[Array]:
+    def per_region(self, regions: int) -> list[Array]:
         """Under cost, over cost, usage, lower and upper end, each with one entry per region."""
-        return [np.broadcast_to(values, regions).copy() for values in self._columns.values()]
+        return [np.broadcast_to(values, regions).copy() for values in self.columns.values()]
 
-    def _select(self, regions: Array) -> "AllocationProblem":
+    def select(self, regions: Array) -> "AllocationProblem":
         """The same problem on some of its regions."""
-        if self._dimensions is None:
+        if self.dimensions is None:
             return self
-        under, over, usage, lower, upper = (values[regions] for values in self._per_region(self._dimensions))
+        under, over, usage, lower, upper = (values[regions] for values in self.per_region(self.dimensions))
         return replace(self, under_cost=under, over_cost=over, usage=usage, support=(lower, upper))
 
-    def _pieces(self, dimensions: int) -> Pieces:
-        under, over, _, lower, upper = self._per_region(dimensions)
+    def pieces(self, dimensions: int) -> Pieces:
+        under, over, _, lower, upper = self.per_region(dimensions)
         slopes = np.column_stack([under, -over]).ravel()
         piece = np.arange(2 * dimensions)
         region = piece // 2
@@ -138,7 +138,7 @@ class AllocationProblem(Problem):
             limits=limits[finite],
         )
 
-    def _project(self, samples: torch.Tensor) -> torch.Tensor:
+    def project(self, samples: torch.Tensor) -> torch.Tensor:
         return clamp(samples, *self.support)
 
     @cached_property
@@ -146,24 +146,24 @@ class AllocationProblem(Problem):
         with torch.inference_mode(False):  # cached, so it must stay usable in later graphs
             return torch.tensor(self.under_cost), torch.tensor(-self.over_cost)
 
-    def _block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
+    def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
         under, over = (cost.to(decision) for cost in self._cost_tensors)
         shortage = outcome - decision
         if known is not None:
             shortage = torch.where(torch.from_numpy(known), shortage, 0.0)
         return shortage * (under * (shortage > 0) + over * (shortage < 0))
 
-    def _feasible_set(self, decision: Any, budget: Any) -> list[Any]:
+    def feasible_set(self, decision: Any, budget: Any) -> list[Any]:
         usage = np.broadcast_to(self.usage, decision.shape)
         return [decision >= 0] if budget is None else [usage @ decision <= budget, decision >= 0]
 
-    def _tidy(self, decision: torch.Tensor, budget: torch.Tensor | None) -> torch.Tensor:
+    def tidy(self, decision: torch.Tensor, budget: torch.Tensor | None) -> torch.Tensor:
         tidy = decision.detach().clamp(min=0)
         if budget is not None and (spent := (tidy * torch.tensor(self.usage)).sum()) > budget:
             tidy *= budget.detach() / spent
         return tidy + (decision - decision.detach())
 
-    def _tie_weights(self, samples: torch.Tensor) -> torch.Tensor:
+    def tie_weights(self, samples: torch.Tensor) -> torch.Tensor:
         mean = samples.mean(-2)
         floor = torch.from_numpy(smallest_mean(mean.detach().numpy()))
         return torch.tensor(self.usage) / torch.maximum(mean, floor)

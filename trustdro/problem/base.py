@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from trustdro.errors import InputError
+from trustdro.hooks import HOOKS
 from trustdro.problem.pieces import Pieces
 from trustdro.validation import Array, broadcast_shapes, finite_tensor, nonnegative_number
 
@@ -79,41 +80,41 @@ class Problem(ABC):
 
     @property
     @abstractmethod
-    def _dimensions(self) -> int | None:
+    def dimensions(self) -> int | None:
         """The number of columns that samples must have, or None if any number will do."""
 
     @abstractmethod
-    def _pieces(self, dimensions: int) -> Pieces:
+    def pieces(self, dimensions: int) -> Pieces:
         """The loss and the support in the form of Theorem 1."""
 
     @abstractmethod
-    def _project(self, samples: torch.Tensor) -> torch.Tensor:
+    def project(self, samples: torch.Tensor) -> torch.Tensor:
         """Move finite samples onto the support."""
 
     @abstractmethod
-    def _block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
+    def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
         """The loss of each block. An allocation scores only the ``known`` regions, if they are given."""
 
     def _check_lengths(self, decision: int, outcome: int) -> None:
-        expected = self._dimensions or decision
-        if (decision, outcome) != (self._decision_size(expected), expected):
+        expected = self.dimensions or decision
+        if (decision, outcome) != (self.decision_size(expected), expected):
             raise InputError(
                 f"the allocation has {decision} entries and the demand {outcome}; "
-                f"this problem needs {self._decision_size(expected)} and {expected}"
+                f"this problem needs {self.decision_size(expected)} and {expected}"
             )
 
-    def _decision_size(self, dimensions: int) -> int:
+    def decision_size(self, dimensions: int) -> int:
         return dimensions
 
-    def _feasible_set(self, decision: Any, budget: Any) -> list[Any]:
+    def feasible_set(self, decision: Any, budget: Any) -> list[Any]:
         """The built-in CVXPY constraints. The budget's comes first when there is one."""
         return []
 
-    def _tie_weights(self, samples: torch.Tensor) -> torch.Tensor:
+    def tie_weights(self, samples: torch.Tensor) -> torch.Tensor:
         """Among optimal decisions, the one with the least ``sum(weights * x**2)`` is returned."""
-        return samples.new_ones(self._decision_size(samples.shape[-1]))
+        return samples.new_ones(self.decision_size(samples.shape[-1]))
 
-    def _tidy(self, decision: torch.Tensor, budget: torch.Tensor | None) -> torch.Tensor:
+    def tidy(self, decision: torch.Tensor, budget: torch.Tensor | None) -> torch.Tensor:
         """Remove a solver's last-digit violations of the built-in constraints, keeping the gradient."""
         return decision
 
@@ -141,7 +142,7 @@ class Problem(ABC):
         broadcast_shapes(allocation=decision.shape[:-1], demand=outcome.shape[:-1])
         if isinstance(demand, torch.Tensor) and not isinstance(allocation, torch.Tensor):
             decision = decision.to(outcome)
-        total = self._block_loss(decision, outcome.to(decision), None).sum(-1)
+        total = self.block_loss(decision, outcome.to(decision), None).sum(-1)
         as_tensors = isinstance(allocation, torch.Tensor) or isinstance(demand, torch.Tensor)
         return total if as_tensors else total.numpy()[()]
 
@@ -154,18 +155,14 @@ class Problem(ABC):
             Equally likely outcomes. Those outside an interval support are moved onto it.
         engine : {"auto", "exact", "cvxpylayers"}
         """
-        from trustdro import engines
-
-        return engines.solve(self, samples, engine)
+        return HOOKS["solve"](self, samples, engine)
 
     def worst_case(self, samples: Any, allocation: Any = None) -> WorstCase:
         """Return the worst distribution within the radius of ``samples``, shape (N, K).
 
         It is worst for ``allocation``, by default the optimal one.
         """
-        from trustdro import engines
-
-        return engines.worst_case(self, samples, allocation)
+        return HOOKS["worst_case"](self, samples, allocation)
 
     def __getstate__(self) -> bytes:
         # The standard pickler cannot store the lambdas that constraints are usually written as.

@@ -62,7 +62,7 @@ class DROProblem(Problem):
         whole_number("size", self.size, 1)
         if not callable(self.blocks):
             raise InputError("blocks must be a function that takes the decision and returns a list of Block")
-        self._pieces(0)  # a faulty loss is reported now, not at the first solve
+        self.pieces(0)  # a faulty loss is reported now, not at the first solve
 
     @cached_property
     def _form(self) -> Pieces:
@@ -77,16 +77,16 @@ class DROProblem(Problem):
         return _stack([_reduce(f"block {index}", block, decision) for index, block in enumerate(blocks)])
 
     @property
-    def _dimensions(self) -> int:
+    def dimensions(self) -> int:
         return self._form.dimensions
 
-    def _decision_size(self, dimensions: int) -> int:
+    def decision_size(self, dimensions: int) -> int:
         return self.size
 
-    def _pieces(self, dimensions: int) -> Pieces:
+    def pieces(self, dimensions: int) -> Pieces:
         return self._form
 
-    def _project(self, samples: torch.Tensor) -> torch.Tensor:
+    def project(self, samples: torch.Tensor) -> torch.Tensor:
         form = self._form
         samples = clamp(samples, *form.box)
         if not form.is_box:
@@ -98,7 +98,7 @@ class DROProblem(Problem):
                 raise InputError(f"the sample {point} lies outside the support C @ xi <= d; move or drop it")
         return samples
 
-    def _block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
+    def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
         assert known is None  # the learner takes only whole outcomes for a general problem
         form = self._form
         slope, intercept = (

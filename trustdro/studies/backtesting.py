@@ -134,7 +134,7 @@ def backtest(
     if not isinstance(problem, AllocationProblem) or not isinstance(history, History):
         raise InputError("backtest takes an AllocationProblem and a History")
     track = progress or (lambda items, _: items)
-    named = {"regions": history.regions} if problem._dimensions or problem.constraints else {}
+    named = {"regions": history.regions} if problem.dimensions or problem.constraints else {}
     learner = TrustLearner(problem, **{"delay": history.delay, **named, **options})
     values = history.demand.size * len(history.sources) * learner._pipeline.samples
     if values > MAX_VALUES:
@@ -159,7 +159,7 @@ def backtest(
             if scored[row].any():
                 covered[decision.regions].append(row)
     ordered = learner._pipeline.layer(history.regions).problem
-    region_losses = ordered._block_loss(torch.tensor(allocations), torch.tensor(history.demand), None).numpy()
+    region_losses = ordered.block_loss(torch.tensor(allocations), torch.tensor(history.demand), None).numpy()
 
     batches = list(_batches(learner, history, covered))
     table, alone = _compare(batches, history, reference, track)

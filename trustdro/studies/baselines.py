@@ -35,7 +35,7 @@ class Batch:
     def losses(self, samples: torch.Tensor, problem: AllocationProblem | None = None) -> torch.Tensor:
         """Allocate on ``samples``, shape (events, N, K), and return the losses by region."""
         allocation = DROLayer(problem or self.problem)(samples)
-        return self.problem._block_loss(allocation, torch.from_numpy(self.demand), ~np.isnan(self.demand))
+        return self.problem.block_loss(allocation, torch.from_numpy(self.demand), ~np.isnan(self.demand))
 
     def fused(self, trust: torch.Tensor) -> torch.Tensor:
         """The samples for one trust matrix, shared at each event among the sources present."""
@@ -66,7 +66,7 @@ class Batch:
             rows = (known == seen).all(1)
             outcome = torch.from_numpy(demand[rows])
             allocation = DROLayer(unscored)(outcome[:, None])
-            losses[rows] = self.problem._block_loss(allocation, outcome, seen).sum(1).numpy()
+            losses[rows] = self.problem.block_loss(allocation, outcome, seen).sum(1).numpy()
         return losses
 
 

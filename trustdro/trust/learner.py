@@ -14,6 +14,7 @@ from trustdro import engines
 from trustdro.errors import DataWarning, InputError
 from trustdro.forecasts import Forecast
 from trustdro.fusion import FUSIONS, default_fusion
+from trustdro.hooks import HOOKS
 from trustdro.labels import as_names, listing
 from trustdro.problem import AllocationProblem, Problem
 from trustdro.trust.decision import Decision, Outcome
@@ -268,16 +269,12 @@ class TrustLearner:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on to a JSON file, atomically and under a lock."""
-        from trustdro.io import state
-
-        state.save(path, self)
+        HOOKS["save"](path, self)
 
     @staticmethod
     def load(path: str | PathLike[str], problem: Problem | None = None) -> "TrustLearner":
         """Read a saved learner. A problem that holds functions is not stored, so pass it again."""
-        from trustdro.io import state
-
-        return state.load(path, problem).learner
+        return HOOKS["load"](path, problem)
 
     def _solve(
         self, waiting: Waiting, pipeline: Pipeline, roster: Roster, fusion: str
@@ -295,12 +292,12 @@ class TrustLearner:
         solved = self.gradient(
             decide, (proposal.scale * proposal.trust)[roster.cells(forecast)], forecast.present
         )
-        return solved, layer.problem._project(drawn[0]).numpy().copy()
+        return solved, layer.problem.project(drawn[0]).numpy().copy()
 
     def _losses(self, regions: tuple[str, ...], allocation: torch.Tensor, outcome: Array) -> torch.Tensor:
         known = ~np.isnan(outcome)
         problem = self._pipeline.layer(regions).problem
-        return problem._block_loss(allocation, torch.from_numpy(outcome), None if known.all() else known)
+        return problem.block_loss(allocation, torch.from_numpy(outcome), None if known.all() else known)
 
     def _learn_what_is_due(self) -> None:
         for label, entry in sorted(self._unlearned.items(), key=lambda item: item[1].position):

@@ -22,9 +22,9 @@ class Pipeline:
         self.whole = DROLayer(problem, engine)
         self.problem, self.samples, self.seed = problem, samples, seed
         self.regions = None if regions is None else tuple(regions)
-        if self.regions is not None and problem._dimensions not in (None, len(self.regions)):
+        if self.regions is not None and problem.dimensions not in (None, len(self.regions)):
             raise InputError(
-                f"the problem has {problem._dimensions} regions, but {len(self.regions)} are named"
+                f"the problem has {problem.dimensions} regions, but {len(self.regions)} are named"
             )
         self._last: tuple[tuple[str, ...], DROLayer] | None = None
 
@@ -35,7 +35,7 @@ class Pipeline:
 
     @property
     def needs_names(self) -> bool:
-        return not self.divisible or self.problem._dimensions is not None
+        return not self.divisible or self.problem.dimensions is not None
 
     def covered(self, forecast: Forecast) -> Forecast:
         """The part of a forecast that a decision is made on."""
@@ -66,7 +66,7 @@ class Pipeline:
         if self._last is None or self._last[0] != regions:
             self._last = (
                 regions,
-                DROLayer(problem._select(positions(regions, self.regions or ())), self.whole.engine),
+                DROLayer(problem.select(positions(regions, self.regions or ())), self.whole.engine),
             )
         return self._last[1]
 

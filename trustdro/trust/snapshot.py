@@ -84,7 +84,7 @@ def _part_data(part: Any, known: Data) -> Data:
 
 def _problem_data(problem: Any) -> Data:
     # JSON has no infinity, so an open end of the support is null.
-    columns = {key: np.where(np.isinf(v), np.array(None), v).tolist() for key, v in problem._columns.items()}
+    columns = {key: np.where(np.isinf(v), np.array(None), v).tolist() for key, v in problem.columns.items()}
     return columns | {"budget": problem.budget, "radius": problem.radius, "order": int(problem.order)}
 
 

@@ -18,7 +18,7 @@ MAX_ENTRIES = 100_000
 
 class _Compiled:
     def __init__(self, problem: Problem, count: int, dimensions: int, robust: bool, limited: bool) -> None:
-        self.program = program = formulate(problem, problem._pieces(dimensions), count, robust, limited)
+        self.program = program = formulate(problem, problem.pieces(dimensions), count, robust, limited)
         self.layer = CvxpyLayer(
             program.problem,
             [*program.samples.parts, *program.settings.values()],
@@ -72,10 +72,10 @@ class ConicEngine:
     ) -> tuple[torch.Tensor, ...]:
         robust = bool(radius > 0)
         compiled = self._compiled(*samples.shape, robust, budget is not None)
-        tie_scale = self._problem._tie_weights(samples).sqrt()
+        tie_scale = self._problem.tie_weights(samples).sqrt()
         solve = partial(compiled, samples, radius=radius, tie_scale=tie_scale)
         found = solve(budget=budget)
-        x = self._problem._tidy(found["x"], budget)
+        x = self._problem.tidy(found["x"], budget)
         if not full:
             return (x,)
         cost = found["s"].sum() / len(samples) + (found["lambda"] * radius if robust else 0)

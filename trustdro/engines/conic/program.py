@@ -65,7 +65,7 @@ def formulate(problem: Problem, pieces: Pieces, count: int, robust: bool, limite
     if robust:
         rise, ball = _ball(pieces, problem.order, samples, pieces.slope(x), lambda_, radius)  # (7d), (7e)
         cost, piece = lambda_ * radius + cost, piece + rise  # (7a)
-    feasible = problem._feasible_set(x, budget if limited else None)
+    feasible = problem.feasible_set(x, budget if limited else None)
     constraints = [*feasible, *user_constraints(problem, x)]  # (7b)
     constraints += [piece <= s[:, pieces.piece_block], *ball]  # (7c)
 
