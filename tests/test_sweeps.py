@@ -1,8 +1,10 @@
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import trustdro as td
 from trustdro.studies import sweep, wildfire_problem
@@ -62,3 +64,43 @@ def test_a_dask_cluster_gives_the_same_table(tmp_path):
     ) as cluster:
         remote = sweep(make_run(), GRID, cluster=cluster.scheduler_address, store=tmp_path)
     pd.testing.assert_frame_equal(remote, sweep(make_run(), GRID), check_exact=True)
+
+
+OFFSET = 0
+
+
+def offset_plus(number):
+    return number + OFFSET
+
+
+def test_what_a_function_reaches_counts(tmp_path, monkeypatch):
+    def result(run):
+        return sweep(run, {"number": [1]}, store=tmp_path)["result"][0]
+
+    def study(function):
+        return lambda number: {"result": function(number)}
+
+    def times(factor):
+        return lambda number: number * float(factor.sum())
+
+    for kind in (np.array, torch.tensor):
+        assert [result(study(times(kind([factor])))) for factor in (2, 3)] == [2, 3]
+    assert result(study(offset_plus)) == 1
+    monkeypatch.setitem(globals(), "OFFSET", 10)
+    assert result(study(offset_plus)) == 11
+
+
+def backtested(folder, history, problem):
+    logged(folder, 1)
+    return {"loss": td.backtest(problem, history, samples=5).losses["learned"].sum()}
+
+
+def test_a_sweep_over_histories_and_problems_goes_on(tmp_path):
+    def grid():
+        problem = td.AllocationProblem(5, 1, constraints=lambda x: [x >= 1])
+        return {"history": [td.simulate_wildfire(2, seed=seed) for seed in range(2)], "problem": [problem]}
+
+    used = grid()
+    tables = [sweep(partial(backtested, tmp_path), g, store=tmp_path / "store") for g in (used, used, grid())]
+    assert (tmp_path / "calls").read_text() == "11"
+    assert tables[2]["loss"].tolist() == tables[0]["loss"].tolist() and tables[0]["loss"].nunique() == 2

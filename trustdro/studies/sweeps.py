@@ -10,6 +10,7 @@ import joblib
 import pandas as pd
 
 from trustdro.errors import InputError
+from trustdro.studies.fingerprint import fingerprint
 
 
 def sweep(
@@ -32,9 +33,10 @@ def sweep(
     workers : int
         Processes on this machine; -1 is one per core.
     store : path, optional
-        A folder for finished runs, which are not repeated. They are dropped when the code of ``run``
-        itself changes, but not when code that it calls does. It is a joblib cache, which holds
-        pickles, so use only a folder that you trust.
+        A folder for finished runs, which are not repeated. A run is known by its arguments, by the code of
+        ``run`` and of your own functions that it reaches, and by the values that they close over or read as
+        globals. A changed file or installed package is not noticed. The folder holds pickles, so use only
+        one that you trust.
     cluster : str, optional
         The address of a Dask scheduler to run on instead. Its workers need not see ``store``.
 
@@ -49,8 +51,8 @@ def sweep(
     if workers == 0:
         raise InputError("workers must be a positive number, or -1 for one per core")
     settings = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    shelf = _Shelf(run, store)
-    results = {index: shelf.get(setting) for index, setting in enumerate(settings) if shelf.has(setting)}
+    shelf = _Shelf(run, settings, store)
+    results = {index: kept for index in range(len(settings)) if (kept := shelf.get(index)) is not None}
     missing = [(index, setting) for index, setting in enumerate(settings) if index not in results]
     with ExitStack() as stack:
         if cluster is None:
@@ -65,7 +67,7 @@ def sweep(
             futures = [client.submit(_numbered, run, *job, pure=False) for job in missing]
             finished = (future.result() for future in distributed.as_completed(futures, loop=client.loop))
         for index, result in finished:
-            results[index] = shelf.put(settings[index], result)
+            results[index] = shelf.put(index, result)
     return pd.DataFrame([setting | results[index] for index, setting in enumerate(settings)])
 
 
@@ -78,43 +80,26 @@ def _numbered(
     return index, dict(result)
 
 
-def _kept(identity: Any, setting: dict[str, Any], result: Any = None) -> Any:
+def _kept(key: str, result: Any = None) -> Any:
     return result
-
-
-def _identity(run: Any) -> Any:
-    """What tells one function from another: its name, its code, and the values bound into it."""
-    if hasattr(run, "func"):  # functools.partial
-        return _identity(run.func), run.args, run.keywords
-    if not hasattr(run, "__code__"):
-        return run
-    cells = [cell.cell_contents for cell in run.__closure__ or ()]
-    bound = [getattr(value, "__qualname__", value) for value in cells], getattr(run, "__self__", None)
-    return run.__module__, run.__qualname__, _code(run.__code__), run.__defaults__, run.__kwdefaults__, bound
-
-
-def _code(code: Any) -> Any:
-    return code.co_code, code.co_names, [_code(c) if hasattr(c, "co_code") else c for c in code.co_consts]
 
 
 class _Shelf:
     """Finished runs. Only the calling process writes them, so workers need no shared disk."""
 
-    def __init__(self, run: Any, store: str | PathLike[str] | None) -> None:
-        self._on_disk = store is not None
-        self._identity = joblib.hash(_identity(run)) if self._on_disk else None
+    def __init__(self, run: Any, settings: list[dict[str, Any]], store: str | PathLike[str] | None) -> None:
         self._call = joblib.Memory(store and fspath(store), verbose=0).cache(_kept, ignore=["result"])
+        self._keys: list[str] = []
+        if store is not None:
+            values = {id(value): value for setting in settings for value in setting.values()}
+            prints, own = {key: fingerprint(value) for key, value in values.items()}, fingerprint(run)
+            self._keys = [repr((own, sorted((k, prints[id(v)]) for k, v in s.items()))) for s in settings]
 
-    def has(self, setting: dict[str, Any]) -> bool:
-        return (
-            self._on_disk
-            and self._call.check_call_in_cache(self._identity, setting)
-            and self.get(setting) is not None
-        )
+    def get(self, index: int) -> Any:
+        stored = self._keys and self._call.check_call_in_cache(self._keys[index])
+        return self._call(self._keys[index]) if stored else None
 
-    def get(self, setting: dict[str, Any]) -> Any:
-        return self._call(self._identity, setting)
-
-    def put(self, setting: dict[str, Any], result: dict[str, Any]) -> dict[str, Any]:
-        self._call.call(self._identity, setting, result)
+    def put(self, index: int, result: dict[str, Any]) -> dict[str, Any]:
+        if self._keys:
+            self._call.call(self._keys[index], result)
         return result
