@@ -9,9 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from trustdro.errors import InputError
+from trustdro.io.locking import locked
 from trustdro.io.options import ReadOptions
 from trustdro.io.writing import write_atomically
 from trustdro.problem import Problem
@@ -19,7 +18,6 @@ from trustdro.trust import TrustLearner, snapshot
 
 FORMAT = "trustdro-state"
 VERSION = 1
-LOCK_SECONDS = 300
 
 
 @dataclass
@@ -29,24 +27,37 @@ class State:
     benchmark: str | None = None
 
 
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Keep other writers out. The system lifts the lock if its holder dies."""
-    path = path.resolve()
-    try:
-        with filelock.FileLock(path.with_name(f".{path.name}.lock"), timeout=LOCK_SECONDS):
-            yield
-    except filelock.Timeout:
-        raise InputError(
-            f"{path} has been in use by another command for {LOCK_SECONDS} s; try again when that ends"
-        ) from None
+@dataclass(frozen=True)
+class Origin:
+    """What a learner's files held beside it, and the checksum that each had when it was last seen."""
+
+    beside: dict[str, Any] = field(default_factory=dict)
+    checksums: dict[Path, str | None] = field(default_factory=dict)
 
 
 def save(path: str | PathLike[str], learner: TrustLearner) -> None:
-    """Store a learner. One that was loaded from a file keeps that file's way of reading tables."""
-    text = dumps(State(learner, **learner._stored_beside))
-    with locked(Path(path)):
-        write_atomically(Path(path), text)
+    """Store a learner, unless that would erase what another program wrote since this one saw the file."""
+    origin, place = learner.origin or Origin(), Path(path).resolve()
+    text = dumps(State(learner, **origin.beside))
+    with locked(place):
+        if (
+            place in origin.checksums
+            and place.exists()
+            and _stored_checksum(place) != origin.checksums[place]
+        ):
+            raise InputError(
+                f"{path} was changed by another program since it was loaded, and was left as it is; "
+                "load it again and repeat your steps, or save to another path"
+            )
+        write_atomically(place, text)
+    learner.origin = Origin(origin.beside, origin.checksums | {place: json.loads(text)["checksum"]})
+
+
+def _stored_checksum(path: Path) -> str | None:
+    try:
+        return json.loads(path.read_bytes())["checksum"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None
 
 
 @contextmanager
@@ -107,7 +118,8 @@ def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
         raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise damaged(repr(error)) from None
-    state.learner._stored_beside = {"options": state.options, "benchmark": state.benchmark}
+    beside = {"options": state.options, "benchmark": state.benchmark}
+    state.learner.origin = Origin(beside, {Path(path).resolve(): checksum})
     return state
 
 

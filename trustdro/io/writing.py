@@ -1,5 +1,6 @@
 """Writes files so that a crash cannot leave half of one, and names cannot become formulas."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -12,16 +13,39 @@ def write_atomically(path: Path, text: str) -> None:
     """Afterwards, and at any moment in between, the file holds either its old text or all of the new."""
     path = path.resolve()
     temporary = path.with_name(f".{path.name}.tmp")
+    temporary.unlink(missing_ok=True)  # a killed writer's, which may be a colleague's
     try:
-        with temporary.open("w", encoding="utf-8", newline="") as file:
-            if path.exists():
-                shutil.copymode(path, temporary)
+        with temporary.open("x", encoding="utf-8", newline="") as file:
+            share_like(path, temporary)
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, path)
+        _sync_folder(path.parent)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def share_like(model: Path, path: Path) -> None:
+    """Give ``path`` the owner, group and permissions of ``model``, as far as this user may."""
+    if not model.exists():
+        return
+    status = model.stat()
+    for owner in (-1, status.st_uid) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(path, owner, status.st_gid)
+    with contextlib.suppress(OSError):
+        shutil.copymode(model, path)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename survive a power cut. Windows and some network drives cannot, and need not."""
+    with contextlib.suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 def _inert(cell: object) -> object:

@@ -87,7 +87,7 @@ class TrustLearner:
         self._level: dict[str, float] = {}  # the sources' consensus at the latest event
         self._entries: dict[str, Entry] = {}
         self._unlearned: dict[str, Entry] = {}  # entries with an outcome that has not been used yet
-        self._stored_beside: dict[str, Any] = {}  # what else its file held, so that saving loses nothing
+        self.origin: Any = None  # the state file's note on where this learner came from; never read here
 
     @property
     def problem(self) -> Problem:
@@ -268,7 +268,10 @@ class TrustLearner:
         self._pipeline = pipeline
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write all that is needed to go on to a JSON file, atomically and under a lock."""
+        """Write all that is needed to go on to a JSON file, atomically and under a lock.
+
+        It refuses if another program has changed that file since this learner was loaded from it.
+        """
         HOOKS["save"](path, self)
 
     @staticmethod
@@ -292,7 +295,7 @@ class TrustLearner:
         solved = self.gradient(
             decide, (proposal.scale * proposal.trust)[roster.cells(forecast)], forecast.present
         )
-        return solved, layer.problem.project(drawn[0]).numpy().copy()
+        return solved, layer.problem.project(drawn[0].numpy()).copy()
 
     def _losses(self, regions: tuple[str, ...], allocation: torch.Tensor, outcome: Array) -> torch.Tensor:
         known = ~np.isnan(outcome)
