@@ -22,12 +22,34 @@ def as_array(name: str, value: Any, *, allow_nan: bool = False, allow_inf: bool 
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or a regular array of numbers ({error})") from None
+    except RuntimeError:
+        raise InputError(f"{name} would lose its gradient in a list; join it with torch.stack") from None
     if not allow_nan and np.isnan(array).any():
         raise InputError(f"{name} contains NaN")
     if not allow_inf and np.isinf(array).any():
         raise InputError(f"{name} contains an infinite value")
     array.flags.writeable = False
     return array
+
+
+def as_constant(name: str, value: Any, *, mend: str = "detach it", allow_inf: bool = False) -> Array:
+    """Like `as_array`, for a value that gets no gradient and so must not expect one."""
+    if _expects_gradient(value):
+        raise InputError(f"{name} would lose its gradient here; {mend}")
+    return as_array(name, value, allow_inf=allow_inf)
+
+
+def _expects_gradient(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_expects_gradient, value))
+    if not isinstance(value, torch.Tensor):
+        return False
+    return value.requires_grad or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+
+
+def values_of(tensor: torch.Tensor) -> torch.Tensor:
+    """A tensor's numbers, for a check that also works under ``torch.func.vmap``. Axes may be added."""
+    return torch.func.debug_unwrap(tensor).detach()
 
 
 def as_tensor(name: str, value: Any) -> torch.Tensor:
@@ -41,9 +63,10 @@ def finite_range(name: str, tensor: torch.Tensor) -> tuple[float, float]:
     """Return the least and the greatest entry, refusing NaN and infinity in the same pass."""
     if tensor.numel() == 0:
         return 0.0, 0.0
-    least, greatest = (float(end) for end in torch.aminmax(tensor.detach()))
+    values = values_of(tensor)
+    least, greatest = (float(end) for end in torch.aminmax(values))
     if not -np.inf < least <= greatest < np.inf:
-        raise InputError(f"{name} contains {'NaN' if tensor.isnan().any() else 'an infinite value'}")
+        raise InputError(f"{name} contains {'NaN' if values.isnan().any() else 'an infinite value'}")
     return least, greatest
 
 
@@ -58,11 +81,7 @@ def finite_tensor(name: str, value: Any, *, nonnegative: bool = False) -> torch.
 
 def nonnegative_number(name: str, value: Any) -> float:
     """Return one finite number that is zero or more."""
-    if isinstance(value, torch.Tensor) and value.requires_grad:
-        raise InputError(
-            f"{name} would lose its gradient here; pass it to the layer: layer(samples, {name}=...)"
-        )
-    array = as_array(name, value)
+    array = as_constant(name, value, mend=f"pass it to the layer: layer(samples, {name}=...)")
     if array.ndim:
         raise InputError(f"{name} must be one number, got shape {array.shape}")
     if array < 0:

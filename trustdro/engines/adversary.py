@@ -8,7 +8,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import torch
 
 from trustdro.engines.layer import checked_samples
 from trustdro.errors import InputError, SolveError
@@ -23,7 +22,7 @@ MAX_ENTRIES = 100_000
 
 def worst_case(problem: Problem, samples: Any, allocation: Any = None) -> WorstCase:
     """See `Problem.worst_case`."""
-    points = checked_samples(problem, samples, batches=False).detach().numpy()
+    points = checked_samples(problem, samples)
     if points.size > MAX_ENTRIES:
         raise InputError(f"the worst-case distribution is limited to {MAX_ENTRIES:,} samples x regions")
     decision = problem.solve(points).allocation if allocation is None else as_array("allocation", allocation)
@@ -47,7 +46,7 @@ def worst_case(problem: Problem, samples: Any, allocation: Any = None) -> WorstC
             (parts, moves), escaping = finite_plan, np.zeros_like(used)
     parts = np.where(parts > NO_MASS, parts, 0.0) + FAR_MASS * escaping
     atoms, weights = adversary.distribution(parts, moves)
-    atoms = problem.project(torch.from_numpy(atoms)).numpy()
+    atoms = problem.project(atoms)
     expected, supremum = float(weights @ problem.loss(decision, atoms)), nominal + gain * adversary.unit
     if abs(expected - supremum) > 1e-5 * (abs(supremum) + adversary.unit):
         raise SolveError(

@@ -1,26 +1,35 @@
-"""The interface of an engine."""
+"""The interface of an engine. It works on NumPy arrays; `operation` makes it a torch operation."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Collection
+from typing import Protocol, TypeAlias
 
-import torch
+from trustdro.errors import InputError, SolveError
+from trustdro.validation import Array
+
+Inputs: TypeAlias = dict[str, Array]
+"""By name, with the batch on axis 0: "samples" (B, N, K), "radius" (B,) and any "budget" (B,)."""
+
+Failures: TypeAlias = dict[int, InputError | SolveError]
 
 
-class Outputs(NamedTuple):
-    """Shapes ``(B, K)``, ``(B,)`` and ``(B,)``. The last two are None unless they were asked for."""
+class Solved(Protocol):
+    """A solved batch. The rows of an instance in ``failures`` mean nothing."""
 
-    allocation: torch.Tensor
-    cost: torch.Tensor | None = None
-    price: torch.Tensor | None = None
+    allocation: Array  # (B, K)
+    failures: Failures
+
+    def cost(self) -> Array: ...
+
+    def price(self) -> Array: ...
+
+    def pull_back(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
+        """Carry finite gradients in the outputs back to the named inputs. This may add to ``failures``."""
+        ...
 
 
 class Engine(Protocol):
-    """Solves a batch of instances of one problem, differentiably.
+    """Solves batches of instances of one problem."""
 
-    The layer has checked the inputs: float64 tensors on the CPU, with the samples inside the support.
-    """
-
-    def __call__(
-        self, samples: torch.Tensor, radius: torch.Tensor, budget: torch.Tensor | None, full: bool
-    ) -> Outputs:
-        """Take shapes ``(B, N, K)``, ``(B,)`` and ``(B,)``. ``full`` asks for the cost and price too."""
+    def __call__(self, inputs: Inputs, differentiated: Collection[str]) -> Solved:
+        """The inputs are valid float64, with the samples inside the support."""
         ...

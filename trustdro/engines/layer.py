@@ -1,16 +1,19 @@
 """The torch module that users meet: it checks and shapes the inputs, and picks an engine."""
 
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from trustdro.engines.base import Engine, Outputs
+from trustdro.engines import operation
+from trustdro.engines.base import Engine
+from trustdro.engines.batch import screened
 from trustdro.engines.exact import ExactEngine
 from trustdro.errors import InputError, SolveError
-from trustdro.problem import AllocationProblem, Problem, Solution
-from trustdro.validation import Array, as_tensor, broadcast_shapes, choose, finite_tensor
+from trustdro.problem import Problem, Solution
+from trustdro.validation import Array, as_array, as_tensor, broadcast_shapes, choose
 
 
 def _conic_engine(problem: Problem) -> Engine:
@@ -19,7 +22,17 @@ def _conic_engine(problem: Problem) -> Engine:
     return ConicEngine(problem)
 
 
-ENGINES: dict[str, Callable[[Any], Engine]] = {"cvxpylayers": _conic_engine, "exact": ExactEngine}
+ENGINES: dict[str, Callable[[Problem], Engine]] = {"cvxpylayers": _conic_engine, "exact": ExactEngine}
+
+# Engines keep what they have compiled. The layers on a problem share them while it lives.
+_RUNNING: weakref.WeakKeyDictionary[Problem, dict[str, Engine]] = weakref.WeakKeyDictionary()
+
+
+def _engine(problem: Problem, name: str) -> Engine:
+    running = _RUNNING.setdefault(problem, {})
+    if name not in running:
+        running[name] = ENGINES[name](weakref.proxy(problem))
+    return running[name]
 
 
 class DROLayer(torch.nn.Module):
@@ -56,7 +69,9 @@ class DROLayer(torch.nn.Module):
                 f"the exact engine does not cover {obstacle}; use engine 'cvxpylayers' or 'auto'"
             )
 
-    def forward(self, samples: Any, *, radius: Any = None, budget: Any = None) -> torch.Tensor:
+    def forward(
+        self, samples: Any, *, radius: Any = None, budget: Any = None, on_failure: str = "raise"
+    ) -> torch.Tensor:
         """Return the optimal decision, shape ``(..., K)``.
 
         Parameters
@@ -65,96 +80,97 @@ class DROLayer(torch.nn.Module):
             Samples outside an interval support are moved onto it.
         radius, budget : number or tensor, optional
             Replace the problem's values. Tensors broadcast against the batch and get gradients.
+        on_failure : {"raise", "nan"}
+            With "nan", a batch element that is invalid, infeasible or not solved gives NaN and passes no
+            gradient, and the others go on.
         """
-        return self._run(samples, radius, budget, full=False)[0]
+        return self._eagerly(samples, {"radius": radius, "budget": budget}, on_failure, full=False)[0]
 
     def solve(
-        self, samples: Any, *, radius: Any = None, budget: Any = None
+        self, samples: Any, *, radius: Any = None, budget: Any = None, on_failure: str = "raise"
     ) -> Solution[torch.Tensor, torch.Tensor]:
-        """Like calling the layer, with the differentiable worst-case cost and the budget price as well."""
-        return Solution(*self._run(samples, radius, budget, full=True))
+        """Like calling the layer, with the differentiable worst-case cost, and the budget price detached."""
+        return Solution(*self._eagerly(samples, {"radius": radius, "budget": budget}, on_failure, full=True))
 
     def extra_repr(self) -> str:
         return f"engine={self.engine!r}"
 
-    def _run(self, samples: Any, radius: Any, budget: Any, full: bool) -> list[torch.Tensor]:
-        problem = self.problem
-        original = as_tensor("samples", samples)
-        samples = checked_samples(problem, original)
-        if budget is not None and not isinstance(problem, AllocationProblem):
-            raise InputError("only an AllocationProblem has a budget; state other limits as constraints")
-        radius, budget = (
-            _setting("radius", radius, problem.radius),
-            _setting("budget", budget, problem.budget),
-        )
-        batch = samples.shape[:-2]
-        if radius.ndim or (budget is not None and budget.ndim):
-            extra = () if budget is None else budget.shape
-            batch = torch.Size(broadcast_shapes(samples=batch, radius=radius.shape, budget=extra))
-            samples = samples.expand(*batch, -1, -1)
-        count = math.prod(batch)
-        if count == 0:
-            size = problem.decision_size(samples.shape[-1])
-            return [original.new_zeros(shape) for shape in ((*batch, size), batch, batch)]
-        samples = samples.reshape(count, *samples.shape[-2:])
-        radius = radius.expand(batch).reshape(count)
-        budget = None if budget is None else budget.expand(batch).reshape(count)
-        outputs = self._outputs(samples, radius, budget, full)
-        return [out.reshape(batch + out.shape[1:]).to(original) for out in outputs if out is not None]
+    def _eagerly(self, *arguments: Any, full: bool) -> list[torch.Tensor]:
+        # As a decorator, `disable` would import the compiler at start-up.
+        run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
+        return run(*arguments, full=full)
 
-    def _outputs(
-        self, samples: torch.Tensor, radius: torch.Tensor, budget: torch.Tensor | None, full: bool
-    ) -> Outputs:
-        engines = self.problem._engines
-        if self.engine not in engines:
-            engines[self.engine] = ENGINES[self.engine](self.problem)
-        engine: Engine = engines[self.engine]
-        if not (radius.requires_grad and torch.is_grad_enabled() and (radius == 0).any()):
-            return engine(samples, radius, budget, full)
-        # At radius 0 lambda is not unique, so the derivative in the radius is taken just above 0.
-        outputs = engine(samples, radius.detach(), budget, full)
-        size = samples.detach().abs().mean((1, 2))
-        above = radius + torch.where(radius == 0, 1e-6 * torch.where(size > 0, size, 1.0), 0.0)
-        nudged = engine(samples.detach(), above, None if budget is None else budget.detach(), full)
-        pairs = zip(outputs, nudged, strict=True)
-        return Outputs(*(a + (b - b.detach()) for a, b in pairs if a is not None and b is not None))
+    def _run(self, samples: Any, given: dict[str, Any], on_failure: str, *, full: bool) -> list[torch.Tensor]:
+        problem, original = self.problem, as_tensor("samples", samples)
+        _check_shape(problem, original.shape, batches=True)
+        if given["budget"] is not None and not problem.by_region:
+            raise InputError("only an AllocationProblem has a budget; state other limits as constraints")
+        numbers = {"radius": problem.radius} | ({} if problem.budget is None else {"budget": problem.budget})
+        inputs = {"samples": (original, original.shape[-2:])}
+        for name, value in given.items():
+            if value is not None:
+                inputs[name] = as_tensor(name, value), torch.Size()
+                numbers.pop(name, None)
+        shape, tensors = _flattened(inputs)
+        call = operation.Call(
+            problem=problem,
+            engine=_engine(problem, self.engine),
+            names=tuple(inputs),
+            numbers=numbers,
+            differentiated=tuple(inputs) if torch.is_grad_enabled() else (),
+            shape=shape,
+            full=full,
+            tolerant=choose("on_failure", on_failure, {"raise": False, "nan": True}),
+        )
+        return [out.reshape(shape + out.shape[1:]).to(original) for out in operation.solve(call, tensors)]
 
 
 class AllocationLayer(DROLayer):
     """A `DROLayer` for an `AllocationProblem`: samples ``(..., N, K)`` in, allocations ``(..., K)`` out."""
 
-    def __init__(self, problem: AllocationProblem, engine: str = "auto") -> None:
-        if not isinstance(problem, AllocationProblem):
+    def __init__(self, problem: Problem, engine: str = "auto") -> None:
+        if not getattr(problem, "by_region", False):
             raise InputError("AllocationLayer needs an AllocationProblem; DROLayer takes any problem")
         super().__init__(problem, engine)
 
 
-def _setting(name: str, given: Any, default: float | None) -> Any:
-    if given is None:
-        return None if default is None else torch.tensor(default, dtype=torch.float64)
-    return finite_tensor(name, given, nonnegative=True).to("cpu", torch.float64)
+def _flattened(
+    inputs: dict[str, tuple[torch.Tensor, torch.Size]],
+) -> tuple[tuple[int, ...], list[torch.Tensor]]:
+    """Take tensors with the shapes of one instance. Return the batch shape, and them on one batch axis."""
+    leading = {name: t.shape[: max(t.ndim - len(own), 0)] for name, (t, own) in inputs.items()}
+    shape = tuple(leading["samples"]) if len(inputs) == 1 else broadcast_shapes(**leading)
+    flat = []
+    for tensor, own in inputs.values():
+        whole = tensor if tensor.shape == shape + own else tensor.expand(shape + own)
+        flat.append(whole.reshape(math.prod(shape), *own).to("cpu", torch.float64))
+    return shape, flat
 
 
-def checked_samples(problem: Problem, samples: Any, *, batches: bool = True) -> torch.Tensor:
-    """Return the samples in float64 on the CPU, inside the problem's support."""
-    tensor = finite_tensor("samples", samples)
-    if tensor.ndim < 2 or 0 in tensor.shape[-2:] or (tensor.ndim > 2 and not batches):
+def _check_shape(problem: Problem, shape: tuple[int, ...], *, batches: bool) -> None:
+    if len(shape) < 2 or 0 in shape[-2:] or (len(shape) > 2 and not batches):
         raise InputError(
             f"samples must have shape ({'..., ' * batches}N, K), with at least one sample and one region; "
-            f"got {tuple(tensor.shape)}"
+            f"got {tuple(shape)}"
         )
-    if problem.dimensions not in (None, tensor.shape[-1]):
+    if problem.dimensions not in (None, shape[-1]):
         raise InputError(
-            f"samples of shape {tuple(tensor.shape)} have {tensor.shape[-1]} columns, "
+            f"samples of shape {tuple(shape)} have {shape[-1]} columns, "
             f"but the problem has {problem.dimensions} regions or dimensions"
         )
-    return problem.project(tensor.to("cpu", torch.float64))
+
+
+def checked_samples(problem: Problem, samples: Any) -> Array:
+    """Return one instance's samples, shape (N, K), inside the problem's support."""
+    points = as_array("samples", samples)
+    _check_shape(problem, points.shape, batches=False)
+    return screened(problem, {"samples": points})["samples"]
 
 
 def solve(problem: Problem, samples: Any, engine: str) -> Solution[Array, float]:
     """Solve one instance without gradients."""
     with torch.no_grad():
-        found = DROLayer(problem, engine).solve(checked_samples(problem, samples, batches=False))
+        found = DROLayer(problem, engine).solve(checked_samples(problem, samples))
     if not found.worst_case_cost.isfinite():
         raise SolveError("the worst-case cost overflows; state demand or costs in larger units")
     return Solution(found.allocation.numpy(), float(found.worst_case_cost), float(found.budget_price))

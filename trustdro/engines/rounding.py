@@ -24,7 +24,7 @@ def whole_units(problem: AllocationProblem, samples: Any, allocation: Array) -> 
     """
     if problem.constraints is not None:
         raise InputError("whole units are not available together with extra constraints")
-    points = checked_samples(problem, samples, batches=False).numpy()
+    points = checked_samples(problem, samples)
     regions = Regions(problem, *points.shape)
     radius = np.array([problem.radius if problem.order == 1 else 0.0])
     budget = None if problem.budget is None else np.array([problem.budget])

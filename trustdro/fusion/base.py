@@ -9,7 +9,7 @@ import torch
 
 from trustdro.errors import InputError
 from trustdro.forecasts import Forecast, even_levels
-from trustdro.validation import broadcast_shapes, finite_tensor
+from trustdro.validation import broadcast_shapes, finite_tensor, values_of
 
 Blend: TypeAlias = Callable[[torch.Tensor], torch.Tensor]
 """Takes weights (H, K) and returns samples (N, K).
@@ -37,11 +37,9 @@ def checked(trust: Any, **others: Any) -> list[torch.Tensor]:
     if shares.ndim < 2 or 0 in shares.shape[-2:]:
         raise InputError(f"trust must have shape (..., sources, regions), got {tuple(shares.shape)}")
     tolerance = max(SIMPLEX_TOLERANCE, 4 * torch.finfo(shares.dtype).eps)
-    if (shares < -tolerance).any():
-        raise InputError(
-            f"trust must lie on the simplex, but it has the negative entry {float(shares.min()):g}"
-        )
-    totals = shares.sum(-2)
+    if (least := values_of(shares).min()) < -tolerance:
+        raise InputError(f"trust must lie on the simplex, but it has the negative entry {float(least):g}")
+    totals = values_of(shares.sum(-2))
     if (off := (totals - 1).abs() > tolerance).any():
         raise InputError(
             f"trust must lie on the simplex: over the sources (dimension -2) it must sum to 1, "

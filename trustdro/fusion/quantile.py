@@ -7,6 +7,7 @@ import torch
 
 from trustdro.forecasts import Forecast
 from trustdro.fusion.base import Blend, check_layout, checked, grid
+from trustdro.validation import values_of
 
 
 def fuse_quantiles(trust: Any, quantiles: Any, *, robust: bool = False) -> torch.Tensor:
@@ -51,17 +52,13 @@ class _Fenced:
         half_range = (median.amax(-1, keepdim=True) - median.amin(-1, keepdim=True)) / 2
         reach = torch.where(count > 2, torch.maximum(median.abs(), half_range), torch.inf)
         self.inside = quantiles.clamp(median - reach, median + reach)
-        # Few forecasts reach the fence, so only their excess is kept.
-        excess = quantiles - self.inside
-        self.outside = present & (excess != 0).any(-1)
-        self.excess = excess[self.outside]
+        self.quantiles, self.outside = quantiles, present & (quantiles != self.inside).any(-1)
 
     def __call__(self, weights: torch.Tensor) -> torch.Tensor:
         samples = _average(self.inside, weights)
-        if not (self.outside & (_majority(weights.detach()) > 0)).any():
+        if not values_of(self.outside & (_majority(weights.detach()) > 0)).any():
             return samples
-        excess = torch.zeros_like(self.inside).index_put((self.outside,), self.excess)
-        return samples + _average(excess, _majority(weights))
+        return samples + _average(self.quantiles - self.inside, _majority(weights))
 
 
 def prepare(forecast: Forecast, count: int) -> Blend:

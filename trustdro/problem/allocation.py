@@ -3,23 +3,23 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 
 from trustdro.errors import InputError
-from trustdro.problem.base import Constraints, Problem, clamp
+from trustdro.problem.base import Problem, RegionValues, clamp
 from trustdro.problem.pieces import Affine, Pieces
-from trustdro.validation import Array, as_array, nonnegative_number
+from trustdro.validation import Array, as_constant, nonnegative_number
 
 # In the tie rule, a region without demand counts as this fraction of the largest region.
 SMALLEST_SHARE = 1e-6
 
 
 def _per_region(name: str, value: Any, *, allow_inf: bool = False) -> Array:
-    array = as_array(name, value, allow_inf=allow_inf)
+    array = as_constant(name, value, allow_inf=allow_inf)
     if array.ndim > 1 or array.size == 0:
         raise InputError(f"{name} must be a number or one number per region, got shape {array.shape}")
     return array
@@ -50,6 +50,7 @@ class AllocationProblem(Problem):
         1 is the paper's metric, with the L1 norm. 2 is the order-2 metric with the Euclidean norm.
     constraints : callable, optional
         Takes the CVXPY variable x and returns further convex constraints, such as floors and caps.
+        It is called once: now if a value per region gives the length of x, and else at the first solve.
     """
 
     under_cost: Any
@@ -59,7 +60,8 @@ class AllocationProblem(Problem):
     radius: float = 0.0
     support: tuple[Any, Any] = (0.0, math.inf)
     order: int = 1
-    constraints: Constraints | None = None
+    constraints: Any = None
+    by_region: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._check_shared()
@@ -93,6 +95,7 @@ class AllocationProblem(Problem):
         if empty.any():
             where = f" in region {empty.argmax()}" if len(empty) > 1 else ""
             raise InputError(f"the support is empty{where}: no number lies between its lower and upper end")
+        self._fix_constraints()
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -108,12 +111,13 @@ class AllocationProblem(Problem):
     def dimensions(self) -> int | None:
         return next((len(values) for values in self.columns.values() if values.ndim), None)
 
-    def per_region(self, regions: int) -> list[Array]:
-        """Under cost, over cost, usage, lower and upper end, each with one entry per region."""
-        return [np.broadcast_to(values, regions).copy() for values in self.columns.values()]
+    def per_region(self, regions: int) -> RegionValues:
+        return RegionValues(*(np.full(regions, values) for values in self.columns.values()))
+
+    def with_budget(self, budget: float | None) -> "AllocationProblem":
+        return self if budget == self.budget else replace(self, budget=budget)
 
     def select(self, regions: Array) -> "AllocationProblem":
-        """The same problem on some of its regions."""
         if self.dimensions is None:
             return self
         under, over, usage, lower, upper = (values[regions] for values in self.per_region(self.dimensions))
@@ -138,16 +142,11 @@ class AllocationProblem(Problem):
             limits=limits[finite],
         )
 
-    def project(self, samples: torch.Tensor) -> torch.Tensor:
+    def project(self, samples: Array) -> Array:
         return clamp(samples, *self.support)
 
-    @cached_property
-    def _cost_tensors(self) -> tuple[torch.Tensor, torch.Tensor]:
-        with torch.inference_mode(False):  # cached, so it must stay usable in later graphs
-            return torch.tensor(self.under_cost), torch.tensor(-self.over_cost)
-
     def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
-        under, over = (cost.to(decision) for cost in self._cost_tensors)
+        under, over = decision.new_tensor(self.under_cost), decision.new_tensor(-self.over_cost)
         shortage = outcome - decision
         if known is not None:
             shortage = torch.where(torch.from_numpy(known), shortage, 0.0)

@@ -1,10 +1,8 @@
 """What all problems share, and the answers that they give."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any, Generic, TypeAlias, TypeVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -12,10 +10,10 @@ import torch
 
 from trustdro.errors import InputError
 from trustdro.hooks import HOOKS
+from trustdro.problem.constraints import Constraints
 from trustdro.problem.pieces import Pieces
 from trustdro.validation import Array, broadcast_shapes, finite_tensor, nonnegative_number
 
-Constraints: TypeAlias = Callable[[Any], Sequence[Any]]
 Vector = TypeVar("Vector")
 Scalar = TypeVar("Scalar")
 
@@ -63,20 +61,56 @@ class WorstCase:
     attained: bool
 
 
+class RegionValues(NamedTuple):
+    """An allocation's numbers, each of shape (K,). ``lower`` and ``upper`` are the ends of the support."""
+
+    under_cost: Array
+    over_cost: Array
+    usage: Array
+    lower: Array
+    upper: Array
+
+
 class Problem(ABC):
     """A Wasserstein distributionally robust problem with a piecewise affine loss."""
 
     radius: float
     order: int
-    constraints: Constraints | None
+    constraints: Any
     budget: float | None = None
+    by_region: ClassVar[bool] = False
+    """Whether the decision is an amount per region, with a budget and a loss for each region alone."""
 
     def _check_shared(self) -> None:
         object.__setattr__(self, "radius", nonnegative_number("radius", self.radius))
         if isinstance(self.order, bool) or self.order not in (1, 2):
             raise InputError(f"order must be 1 or 2, got {self.order!r}")
-        if self.constraints is not None and not callable(self.constraints):
-            raise InputError("constraints must be a function of the decision, such as lambda x: [x[0] >= 10]")
+        if self.constraints is not None and not isinstance(self.constraints, Constraints):
+            object.__setattr__(self, "constraints", Constraints(self.constraints))
+
+    def _fix_constraints(self) -> None:
+        """Evaluate the constraints now if the decision's length is known, and else at the first solve."""
+        if self.constraints is not None and self.dimensions is not None:
+            self.constraints.stated(self.decision_size(self.dimensions))
+
+    @property
+    def divisible(self) -> bool:
+        """Whether regions can be left out and reordered. Extra constraints refer to them by position."""
+        return self.by_region and self.constraints is None
+
+    def per_region(self, regions: int) -> RegionValues:
+        """The costs, usage and support, each with one entry per region."""
+        raise InputError("this needs an AllocationProblem: a DROProblem has no costs by region")
+
+    def select(self, regions: Array) -> "Problem":
+        """The same problem on some of its regions, given by position."""
+        return self
+
+    def with_budget(self, budget: float | None) -> "Problem":
+        """The same problem with another budget."""
+        if budget is not None:
+            raise InputError("only an AllocationProblem has a budget; state other limits as constraints")
+        return self
 
     @property
     @abstractmethod
@@ -88,8 +122,8 @@ class Problem(ABC):
         """The loss and the support in the form of Theorem 1."""
 
     @abstractmethod
-    def project(self, samples: torch.Tensor) -> torch.Tensor:
-        """Move finite samples onto the support."""
+    def project(self, samples: Array) -> Array:
+        """Move finite samples onto the support. If none moves, the result is the same array."""
 
     @abstractmethod
     def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
@@ -117,11 +151,6 @@ class Problem(ABC):
     def tidy(self, decision: torch.Tensor, budget: torch.Tensor | None) -> torch.Tensor:
         """Remove a solver's last-digit violations of the built-in constraints, keeping the gradient."""
         return decision
-
-    @cached_property
-    def _engines(self) -> dict[Any, Any]:
-        """Compiled engines, shared by every layer on this problem and left out of copies."""
-        return {}
 
     def loss(self, allocation: Any, demand: Any) -> Any:
         """Return the realised loss, (17) in the paper.
@@ -166,15 +195,17 @@ class Problem(ABC):
 
     def __getstate__(self) -> bytes:
         # The standard pickler cannot store the lambdas that constraints are usually written as.
-        return cloudpickle.dumps({field.name: getattr(self, field.name) for field in fields(self)})  # type: ignore[arg-type]
+        return cloudpickle.dumps(vars(self))
 
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
 
 
-def clamp(samples: torch.Tensor, lower: Array, upper: Array) -> torch.Tensor:
+def clamp(samples: Array, lower: Array, upper: Array) -> Array:
     """Clip each column to its interval, without a copy when nothing lies outside."""
-    values = samples.detach().numpy()
-    below = np.max(lower) > -np.inf and values.min(initial=np.inf) < np.max(lower)
-    above = np.min(upper) < np.inf and values.max(initial=-np.inf) > np.min(upper)
-    return samples.clamp(torch.tensor(lower), torch.tensor(upper)) if below or above else samples
+    highest_floor, lowest_cap = lower.max(), upper.min()
+    below = highest_floor > -np.inf and samples.min(initial=np.inf) < highest_floor
+    above = lowest_cap < np.inf and samples.max(initial=-np.inf) > lowest_cap
+    if (below and (samples < lower).any()) or (above and (samples > upper).any()):
+        return np.clip(samples, lower, upper)
+    return samples

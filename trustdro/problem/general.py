@@ -11,9 +11,9 @@ import torch
 from scipy.optimize import linprog
 
 from trustdro.errors import InputError
-from trustdro.problem.base import Constraints, Problem, clamp
+from trustdro.problem.base import Problem, clamp
 from trustdro.problem.pieces import Affine, Pieces
-from trustdro.validation import Array, as_array, whole_number
+from trustdro.validation import Array, as_array, as_constant, whole_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class DROProblem(Problem):
 
     size: int
     blocks: Callable[[Any], Sequence[Block]]
-    constraints: Constraints | None = None
+    constraints: Any = None
     radius: float = 0.0
     order: int = 1
 
@@ -63,6 +63,7 @@ class DROProblem(Problem):
         if not callable(self.blocks):
             raise InputError("blocks must be a function that takes the decision and returns a list of Block")
         self.pieces(0)  # a faulty loss is reported now, not at the first solve
+        self._fix_constraints()
 
     @cached_property
     def _form(self) -> Pieces:
@@ -70,7 +71,10 @@ class DROProblem(Problem):
 
         decision = cp.Variable(self.size, name="x")
         decision.value = np.zeros(self.size)
-        blocks = self.blocks(decision)
+        try:
+            blocks = self.blocks(decision)
+        except (IndexError, TypeError, RuntimeError) as error:
+            raise InputError(f"blocks failed on a decision x of length {self.size}: {error}") from error
         blocks = [blocks] if isinstance(blocks, Block) else blocks
         if not isinstance(blocks, Sequence) or not blocks or not all(isinstance(b, Block) for b in blocks):
             raise InputError("blocks must return a list of at least one Block")
@@ -86,11 +90,11 @@ class DROProblem(Problem):
     def pieces(self, dimensions: int) -> Pieces:
         return self._form
 
-    def project(self, samples: torch.Tensor) -> torch.Tensor:
+    def project(self, samples: Array) -> Array:
         form = self._form
         samples = clamp(samples, *form.box)
         if not form.is_box:
-            points = samples.detach().numpy().reshape(-1, form.dimensions)
+            points = samples.reshape(-1, form.dimensions)
             excess = points @ form.facets.T - form.limits
             outside = excess > 1e-7 * (np.abs(points) @ abs(form.facets).T + np.abs(form.limits))
             if outside.any():
@@ -120,7 +124,7 @@ def _affine(name: str, value: Any, decision: Any) -> Affine:
     if np.ndim(value.value if isinstance(value, cp.Expression) else value) > 1:
         raise InputError(f"{name} must be a number or a vector")
     if not isinstance(value, cp.Expression):
-        offset = as_array(name, value).ravel()
+        offset = as_constant(name, value).ravel()
         return Affine(sp.csr_array((len(offset), decision.size)), offset)
     if not value.is_affine() or value.parameters() or any(v is not decision for v in value.variables()):
         raise InputError(f"{name} must be affine in the decision and use no other variable: {value}")
@@ -135,8 +139,8 @@ def _support(name: str, block: Block, dimensions: int) -> tuple[sp.csr_array, Ar
         return sp.csr_array((0, dimensions)), np.zeros(0)
     if not isinstance(block.support, Sequence) or len(block.support) != 2:
         raise InputError(f"the support of {name} must be a pair (C, d)")
-    facets = as_array(f"C of {name}", block.support[0])
-    limits = np.atleast_1d(as_array(f"d of {name}", block.support[1], allow_inf=True))
+    facets = as_constant(f"C of {name}", block.support[0])
+    limits = np.atleast_1d(as_constant(f"d of {name}", block.support[1], allow_inf=True))
     if limits.ndim != 1 or facets.shape != (len(limits), dimensions):
         raise InputError(
             f"the support of {name} is C @ xi <= d, so C must have shape ({len(limits)}, {dimensions}); "

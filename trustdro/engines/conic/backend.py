@@ -1,20 +1,49 @@
 """The solver that cvxpylayers calls, through its interface for custom back ends.
 
 The stock back end, diffcp, does not look at Clarabel's status, and its iterative derivative is
-inaccurate on badly scaled programs. This one scales the program, refuses an
-inaccurate solve, breaks ties in a second stage and factorises the derivative's system.
+inaccurate on badly scaled programs. This one scales the program, refuses an inaccurate solve, breaks
+ties in a second stage and factorises the derivative's system.
 """
 
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from importlib.metadata import version
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpylayers.interfaces.base import SolverInterface
+import torch
+from cvxpylayers.torch import CvxpyLayer
 
 from trustdro.engines.conic.cones import Cones
-from trustdro.engines.conic.scaling import equilibrate
-from trustdro.engines.conic.stages import TieBreak, minimise
+from trustdro.engines.conic.scaling import Scaling, scalings
+from trustdro.engines.conic.solver import ConeProgram
+from trustdro.engines.conic.stages import Stages
+from trustdro.errors import InputError, SolveError
 from trustdro.validation import Array
+
+
+def _changed(cause: object) -> SolveError:
+    return SolveError(
+        f"trustdro relies on internals of CVXPY and cvxpylayers that differ in cvxpy {version('cvxpy')} with "
+        f"cvxpylayers {version('cvxpylayers')} ({cause}); install the versions in constraints.txt"
+    )
+
+
+try:
+    from cvxpylayers.interfaces.base import SolverInterface
+except ImportError as missing:
+    raise _changed(missing) from None
+
+
+@dataclass
+class Report:
+    """What a solve has to say beside its variables: the least optimal dual of the layer's last output."""
+
+    least_dual: Callable[[], float] = float
 
 
 class ClarabelBackend(SolverInterface):
@@ -24,41 +53,100 @@ class ClarabelBackend(SolverInterface):
 
     def setup(self, ctx: Any) -> None:
         # cvxpylayers hands over the entries of [-A | b], for the constraint A x + s = b with s in the cones.
-        self._rows, starts, (self._height, width) = ctx.reduced_A.problem_data_index
-        self._columns = np.repeat(np.arange(width), np.diff(starts))
-        self._width = width - 1
-        self._ties = np.zeros(self._width)
+        self._rows, starts, self._shape = ctx.reduced_A.problem_data_index
+        self._columns = np.repeat(np.arange(self._shape[1]), np.diff(starts))
+        self._ties = np.zeros(self._shape[1] - 1)
         self._ties[ctx.var_recover[0].primal] = 1.0
+        self._priced = ctx.var_recover[-1].dual
         self._cones = Cones.from_cvxpy(ctx.cone_dims)
 
     def solve_numpy(
         self, P: None, q: Array, A: Array, dims: Any, solver_args: Any, needs_grad: bool
     ) -> tuple[Array, Array, Any]:
-        rows, columns, width = self._rows, self._columns, self._width
-        row_scale, column_scale = equilibrate(rows, columns, A, q[:-1], self._cones.row_group)
-        entry_scale = row_scale[rows] * np.append(column_scale, 1.0)[columns]
-        scaled = sp.csc_array((A * entry_scale, (rows, columns)), shape=(self._height, width + 1))
-        scaled.eliminate_zeros()
-        cost, ties = q[:-1] * column_scale, self._ties * column_scale**2
-        cost_scale, limits = 1 / _typical(cost), scaled[:, [width]].toarray().ravel()
-        first = minimise(cost * cost_scale, sp.csr_array(-scaled[:, :width]), limits, self._cones)
-        dual = first.dual * first.contact.rows * row_scale / cost_scale
-        if solver_args["dual_only"]:
-            return first.x * column_scale, dual, None
-        stages = TieBreak(first, cost * cost_scale, ties / _typical(ties), self._cones)
-        return (
-            stages.x * column_scale,
-            dual,
-            (stages, entry_scale, column_scale, cost_scale) if needs_grad else None,
-        )
+        scaling, stages = self._solve(q[:-1], self._matrix(A))
+        solver_args["report"].least_dual = cache(partial(self._least_dual, scaling, stages))
+        return stages.x * scaling.columns, np.zeros(self._shape[0]), (scaling, stages) if needs_grad else None
 
     def derivative_numpy(self, dprimal: Array, ddual: Array, state: Any) -> tuple[None, Array, Array]:
-        stages, entry_scale, column_scale, cost_scale = state
-        in_cost, in_entries = stages.pull_back(dprimal * column_scale, self._rows, self._columns)
-        return None, np.append(in_cost * column_scale * cost_scale, 0.0), in_entries * entry_scale
+        scaling, stages = state
+        in_cost, products = stages.pull_back(dprimal * scaling.columns)
+        columns = np.append(scaling.columns, 1.0)
+        in_entries = sum(
+            (left @ scaling.rows @ scaling.turn)[self._rows] * (right * columns)[self._columns]
+            for left, right in products
+        )
+        return None, np.append(in_cost * scaling.columns * scaling.cost, 0.0), in_entries
+
+    def _matrix(self, entries: Array) -> sp.csr_array:
+        """``[-A | b]``, in which a row with an infinite limit says 0 <= 1."""
+        rows, endless = self._rows, np.isinf(entries)
+        if endless.any():
+            limit = (
+                (self._columns == self._shape[1] - 1)
+                & (rows >= self._cones.equalities)
+                & (rows < self._cones.linear)
+            )
+            if (endless & ~(limit & (entries > 0))).any():
+                raise InputError(
+                    "the problem is infeasible: a constraint has an infinite value that is not a cap"
+                )
+            entries = np.where(np.isin(rows, rows[endless]), endless, entries)
+        matrix = sp.csr_array((entries, (rows, self._columns)), shape=self._shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _solve(self, cost: Array, matrix: sp.csr_array) -> tuple[Scaling, Stages]:
+        failures = []
+        for scaling in scalings(matrix, cost, self._cones):
+            scaled = scaling.apply(matrix)
+            program = ConeProgram(
+                cost=cost * scaling.columns * scaling.cost,
+                ties=np.zeros(len(cost)),
+                matrix=sp.csr_array(-scaled[:, :-1]),
+                limits=scaled[:, [-1]].toarray().ravel(),
+                cones=self._cones,
+            )
+            try:
+                return scaling, Stages(program, self._ties * scaling.columns**2)
+            except SolveError as error:
+                failures.append(error)
+        raise failures[0]
+
+    def _least_dual(self, scaling: Scaling, stages: Stages) -> float:
+        row = self._priced.start
+        return stages.least_dual(row) * scaling.rows[row, row] / scaling.cost
 
 
-def _typical(values: Array) -> float:
-    """The geometric mean of the sizes that are not zero."""
-    sizes = np.abs(values[values != 0])
-    return float(np.exp(np.log(sizes).mean())) if len(sizes) else 1.0
+def _layer(problem: cp.Problem, parameters: list[cp.Parameter], outputs: list[cp.Variable]) -> CvxpyLayer:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* is being approximated")  # advice for other solvers
+        return CvxpyLayer(problem, parameters, outputs, solver=ClarabelBackend(), canon_backend="COO")
+
+
+@cache
+def _check_internals() -> None:
+    """Solve a small program with a known answer, since a changed layout of the cone data gives no error."""
+    x, slope, report = cp.Variable(2), cp.Parameter(2), Report()
+    cap = x[0] <= 6
+    constraints = [cap, cp.multiply(slope, x) >= 1, cp.norm(x) <= 10, cp.log(x[1]) >= 0]
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            layer = _layer(
+                cp.Problem(cp.Minimize(-7 * x[0] - 4 * x[1]), constraints),
+                [slope],
+                [x, cap.dual_variables[0]],
+            )
+            found = layer(torch.tensor([1.0, 0.5], dtype=torch.float64), solver_args={"report": report})[0]
+        answer = [*found.tolist(), report.least_dual()]
+    except (AttributeError, TypeError, ValueError, KeyError, IndexError, SolveError) as error:
+        raise _changed(repr(error)) from error
+    if not np.allclose(answer, [6, 8, 4], rtol=1e-5):
+        raise _changed(f"a test program gave {answer}, not [6, 8, 4]")
+
+
+def cvxpy_layer(
+    problem: cp.Problem, parameters: list[cp.Parameter], outputs: list[cp.Variable]
+) -> CvxpyLayer:
+    """A cvxpylayers layer on this back end. Call it with ``solver_args={"report": Report()}``."""
+    _check_internals()
+    return _layer(problem, parameters, outputs)

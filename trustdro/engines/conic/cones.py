@@ -1,4 +1,4 @@
-"""The cones of a program, and the shape of their boundary at a solution."""
+"""The cones of a program, and where a solution touches them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,137 +9,157 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from trustdro.engines.conic import boundaries
+from trustdro.engines.conic.boundaries import Boundary
 from trustdro.errors import InputError
 from trustdro.validation import Array
+
+SECOND_ORDER, EXPONENTIAL, POWER = range(3)
+BOUNDARIES = {
+    SECOND_ORDER: boundaries.second_order,
+    EXPONENTIAL: boundaries.exponential,
+    POWER: boundaries.power,
+}
+CORNER = 1e-7  # a slack this much smaller than its dual lies where the boundary has no one normal
+
+
+@dataclass
+class Binding:
+    """Which rows belong to a cone that binds, and which of those are held at zero one by one."""
+
+    rows: Array
+    pinned: Array
 
 
 @dataclass
 class Contact:
-    """Where a solution touches its cones."""
+    """The binding cones, to second order."""
 
-    rows: Array  # whether a row belongs to a cone that binds
-    normals: sp.csr_array  # inward; nearby solutions keep `normals @ slack` at zero
+    normals: sp.csr_array  # inward and of length one; nearby solutions keep `normals @ slack` at zero
     curvature: sp.csr_array  # the dual times the boundary's second derivative, in the space of slacks
+    first_row: Array  # of each normal's cone, or the row itself where that is pinned
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cones:
-    """Rows come in this order: equalities, inequalities, second-order cones, exponential cones."""
+    """Rows come in this order: equalities, inequalities, and the curved cones one after another."""
 
     equalities: int
     inequalities: int
-    second_order: tuple[int, ...]
-    exponential: int
+    kinds: Array  # of each curved cone
+    sizes: Array
+    exponents: Array  # of each row; zero except on the bases of a power cone
 
     @classmethod
     def from_cvxpy(cls, dims: Any) -> "Cones":
-        if dims.psd or dims.p3d or dims.pnd:
+        if dims.psd:
             raise InputError(
-                "semidefinite and power-cone constraints are not supported; "
-                "linear, quadratic, norm, exponential and logarithmic ones are"
+                "semidefinite constraints are not supported; "
+                "linear, quadratic, norm, power, exponential and logarithmic ones are"
             )
-        return cls(dims.zero, dims.nonneg, tuple(dims.soc), dims.exp)
+        powers = [[a, 1 - a, 0] for a in dims.p3d] + [[*exponents, 0] for exponents in dims.pnd]
+        kinds = np.repeat([SECOND_ORDER, EXPONENTIAL, POWER], [len(dims.soc), dims.exp, len(powers)])
+        sizes = np.array([*dims.soc, *[3] * dims.exp, *map(len, powers)], int)
+        others = np.zeros(dims.zero + dims.nonneg + sizes[kinds != POWER].sum())
+        return cls(dims.zero, dims.nonneg, kinds, sizes, np.concatenate([others, *powers]))
 
     @property
     def linear(self) -> int:
         return self.equalities + self.inequalities
 
     @cached_property
-    def sizes(self) -> Array:
-        return np.concatenate([np.ones(self.linear), self.second_order, [3] * self.exponential]).astype(int)
+    def starts(self) -> Array:
+        """The first row of each curved cone."""
+        return self.linear + np.cumsum(self.sizes) - self.sizes
 
     @cached_property
-    def row_group(self) -> Array:
-        """The number of each row's cone."""
-        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+    def cone_of_row(self) -> Array:
+        """The number of each row's cone. A linear row is a cone of its own."""
+        return np.append(
+            np.arange(self.linear), self.linear + np.repeat(np.arange(len(self.sizes)), self.sizes)
+        )
+
+    @property
+    def fragile(self) -> bool:
+        """Whether there is a power cone with over two bases, on which Clarabel aborts if it aims too high."""
+        return bool(((self.kinds == POWER) & (self.sizes > 3)).any())
 
     def for_clarabel(self) -> list[Any]:
-        return [
-            clarabel.ZeroConeT(self.equalities),
-            clarabel.NonnegativeConeT(self.inequalities),
-            *(clarabel.SecondOrderConeT(size) for size in self.second_order),
-            *(clarabel.ExponentialConeT() for _ in range(self.exponential)),
-        ]
+        cones = [clarabel.ZeroConeT(self.equalities), clarabel.NonnegativeConeT(self.inequalities)]
+        for kind, size, start in zip(
+            self.kinds.tolist(), self.sizes.tolist(), self.starts.tolist(), strict=True
+        ):
+            if kind != POWER:
+                cones.append(
+                    clarabel.ExponentialConeT() if kind == EXPONENTIAL else clarabel.SecondOrderConeT(size)
+                )
+            elif size == 3:
+                cones.append(clarabel.PowerConeT(self.exponents[start]))
+            else:
+                cones.append(clarabel.GenPowerConeT(self.exponents[start : start + size - 1].tolist(), 1))
+        return cones
 
     def holding(self, held: Array) -> tuple["Cones", Array]:
         """Turn the ``held`` rows into equalities. Returns the new cones and the new order of the rows."""
-        loose = ~held[np.cumsum(self.sizes) - 1]
-        curved = loose[self.linear :]
-        second_order = np.array(self.second_order, dtype=int)[curved[: len(self.second_order)]]
-        exponential = int(curved[len(self.second_order) :].sum())
-        cones = Cones(
-            int(held.sum()), int(loose[: self.linear].sum()), tuple(second_order.tolist()), exponential
-        )
-        return cones, np.argsort(~held, kind="stable")
+        loose, order = ~held[self.starts], np.argsort(~held, kind="stable")
+        inequalities = int((~held[: self.linear]).sum())
+        return Cones(
+            int(held.sum()), inequalities, self.kinds[loose], self.sizes[loose], self.exponents[order]
+        ), order
 
-    def contact(self, slack: Array, dual: Array) -> Contact:
-        """Read the binding cones off an interior-point solution, where a dual outweighs its slack."""
-        height = len(slack)
-        binding = np.zeros(height, bool)
-        binding[: self.linear] = dual[: self.linear] > slack[: self.linear]
-        binding[: self.equalities] = True
-        pinned = binding.copy()
-        normals, curvature = [], sp.csr_array((height, height))
-        for rows, boundary in self._curved():
-            touching, apex, normal, hessian = boundary(slack[rows], dual[rows])
-            binding[rows[touching]], pinned[rows[apex]] = True, True
-            smooth = touching & ~apex
-            rows, normal, hessian = rows[smooth], normal[smooth], hessian[smooth]
+    def binding(self, slack: Array, dual: Array) -> Binding:
+        """Read the binding cones off an interior-point solution: their dual outweighs their slack."""
+        rows = np.zeros(len(slack), bool)
+        rows[: self.linear] = dual[: self.linear] > slack[: self.linear]
+        rows[: self.equalities] = True
+        pinned = rows.copy()
+        for index, kind, boundary in self._boundaries(slack):
+            weight = np.linalg.norm(dual[index], axis=1)
+            rows[index] = touching = (weight > boundary.distance)[:, None]
+            if kind == SECOND_ORDER:  # at the tip, the dual lies inside the cone
+                difference = dual[index] - slack[index]
+                corner = (difference[:, 0] > np.linalg.norm(difference[:, 1:], axis=1))[:, None]
+            else:
+                corner = (np.linalg.norm(slack[index], axis=1) < CORNER * weight)[:, None]
+            pinned[index] = touching & corner
+        return Binding(rows, pinned)
+
+    def contact(self, binding: Binding, slack: Array, dual: Array) -> Contact:
+        height, pinned = len(slack), np.flatnonzero(binding.pinned)
+        normals, first_rows = [sp.eye_array(height, format="csr")[pinned]], [pinned]
+        curvature = sp.csr_array((height, height))
+        for index, _, boundary in self._boundaries(slack):
+            smooth = binding.rows[index[:, 0]] & ~binding.pinned[index[:, 0]]
+            rows, normal = index[smooth], boundary.normal[smooth]
             cone = np.repeat(np.arange(len(rows)), rows.shape[1])
             normals.append(sp.csr_array((normal.ravel(), (cone, rows.ravel())), shape=(len(rows), height)))
+            first_rows.append(rows[:, 0])
+            hessian = np.maximum((normal * dual[rows]).sum(1), 0)[:, None, None] * boundary.bend[smooth]
             down, across = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
             curvature += sp.csr_array(
                 (hessian.ravel(), (down.ravel(), across.ravel())), shape=curvature.shape
             )
-        identity = sp.eye_array(height, format="csr")[np.flatnonzero(pinned)]
-        return Contact(binding, sp.vstack([identity, *normals], format="csr"), curvature)
+        return Contact(sp.vstack(normals, format="csr"), curvature, np.concatenate(first_rows))
 
-    def violation(self, slack: Array) -> float:
-        """How far, to first order, the slack lies outside the cones."""
-        worst = max(
-            np.abs(slack[: self.equalities]).max(initial=0),
-            -slack[self.equalities : self.linear].min(initial=0),
-        )
-        for rows, boundary in self._curved():
-            normal = boundary(slack[rows], np.zeros(rows.shape))[2]
-            worst = max(worst, -(normal * slack[rows]).sum(1).min())
-        return float(worst)
+    def distances(self, slack: Array) -> Array:
+        """For each row, how far inside its cone the slack lies, to first order. Negative is outside."""
+        distance = slack.copy()
+        distance[: self.equalities] = -np.abs(slack[: self.equalities])
+        for index, kind, boundary in self._boundaries(slack):
+            signed = slack[index][
+                :, {SECOND_ORDER: slice(1), EXPONENTIAL: slice(1, 3), POWER: slice(-1)}[kind]
+            ]
+            distance[index] = np.minimum(boundary.distance, signed.min(1))[:, None]
+        return distance
 
-    def _curved(self) -> Iterator[tuple[Array, Any]]:
-        """The rows of all cones of one kind and size, shape (cones, size), with their boundary."""
-        starts = (np.cumsum(self.sizes) - self.sizes)[self.linear :]
-        sizes = np.array(self.second_order)
-        for size in sorted(set(self.second_order)):
-            yield starts[: len(sizes)][sizes == size, None] + np.arange(size), _second_order
-        if self.exponential:
-            yield starts[len(sizes) :, None] + np.arange(3), _exponential
+    def _boundaries(self, slack: Array) -> Iterator[tuple[Array, int, Boundary]]:
+        """For all cones of one kind and size: their rows, shape (cones, size), the kind and the boundary."""
+        for index, kind in self._families:
+            yield index, kind, BOUNDARIES[kind](slack[index], self.exponents[index])
 
-
-def _second_order(slack: Array, dual: Array) -> tuple[Array, Array, Array, Array]:
-    """The boundary ``norm(s[1:]) = s[0]``."""
-    difference = dual - slack
-    reach = np.linalg.norm(difference[:, 1:], axis=1)
-    direction = slack[:, 1:] / np.maximum(np.linalg.norm(slack[:, 1:], axis=1), 1e-100)[:, None]
-    hessian = np.zeros((*slack.shape, slack.shape[1]))
-    hessian[:, 1:, 1:] = np.eye(direction.shape[1]) - direction[:, :, None] * direction[:, None, :]
-    hessian *= (dual[:, 0] / np.maximum(slack[:, 0], 1e-100))[:, None, None]
-    normal = np.column_stack([np.ones(len(slack)), -direction])
-    return difference[:, 0] + reach > 0, difference[:, 0] - reach > 0, normal, hessian
-
-
-def _exponential(slack: Array, dual: Array) -> tuple[Array, Array, Array, Array]:
-    """The boundary ``s[0] = s[1] * log(s[2] / s[1])``."""
-    middle, last = np.maximum(slack[:, 1], 1e-100), np.maximum(slack[:, 2], 1e-100)
-    logarithm = np.log(last / middle)
-    normal = np.column_stack([-np.ones(len(slack)), logarithm - 1, middle / last])
-    length = np.linalg.norm(normal, axis=1)
-    bend = np.column_stack([np.zeros(len(slack)), 1 / middle, -1 / last])
-    hessian = (-dual[:, 0] * middle)[:, None, None] * bend[:, :, None] * bend[:, None, :]
-    weight = np.linalg.norm(dual, axis=1)
-    touching = weight > (middle * logarithm - slack[:, 0]) / length
-    return (
-        touching,
-        touching & (np.linalg.norm(slack, axis=1) < 1e-7 * weight),
-        normal / length[:, None],
-        hessian,
-    )
+    @cached_property
+    def _families(self) -> list[tuple[Array, int]]:
+        return [
+            (self.starts[(self.kinds == kind) & (self.sizes == size), None] + np.arange(size), kind)
+            for kind, size in sorted(set(zip(self.kinds.tolist(), self.sizes.tolist(), strict=True)))
+        ]

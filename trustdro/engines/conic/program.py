@@ -1,6 +1,5 @@
 """Program (7) as a parametric CVXPY problem."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +7,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from trustdro.errors import InputError
 from trustdro.problem import Problem
 from trustdro.problem.pieces import Pieces, summation
 
@@ -55,7 +53,11 @@ def formulate(problem: Problem, pieces: Pieces, count: int, robust: bool, limite
     samples = Samples(count, pieces.dimensions)
     tie_scale, tie = cp.Parameter(pieces.decisions, name="tie_scale"), cp.Variable(pieces.decisions)
     radius, budget = cp.Parameter(name="radius"), cp.Parameter(name="budget")
-    x = cp.Variable(pieces.decisions, name="x")
+    x, extra = (
+        problem.constraints.stated(pieces.decisions)
+        if problem.constraints
+        else (cp.Variable(pieces.decisions), [])
+    )
     s, lambda_ = cp.Variable((count, pieces.blocks)), cp.Variable()
 
     terms = samples.times(summation(pieces.term_dimension, pieces.dimensions).T, _rows(pieces.slope(x), 1))
@@ -66,7 +68,7 @@ def formulate(problem: Problem, pieces: Pieces, count: int, robust: bool, limite
         rise, ball = _ball(pieces, problem.order, samples, pieces.slope(x), lambda_, radius)  # (7d), (7e)
         cost, piece = lambda_ * radius + cost, piece + rise  # (7a)
     feasible = problem.feasible_set(x, budget if limited else None)
-    constraints = [*feasible, *user_constraints(problem, x)]  # (7b)
+    constraints = [*feasible, *extra]  # (7b)
     constraints += [piece <= s[:, pieces.piece_block], *ball]  # (7c)
 
     program = cp.Problem(cp.Minimize(cost), [*constraints, tie == cp.multiply(tie_scale, x)])
@@ -109,27 +111,3 @@ def _ball(
     flat_gain, flat_residual = cp.vec(gain, order="F"), cp.vec(residual, order="F")
     cone = cp.SOC(lambda_ + flat_gain, cp.vstack([flat_residual, lambda_ - flat_gain]), axis=0)
     return rise + radius * per_sample(gain @ pieces.term_sum), [*constraints, cone]
-
-
-def user_constraints(problem: Problem, x: cp.Variable) -> list[Any]:
-    """Call the problem's ``constraints`` and check what it returns."""
-    if problem.constraints is None:
-        return []
-    try:
-        returned = problem.constraints(x)
-    except (IndexError, ValueError) as error:
-        raise InputError(f"constraints failed on a decision x of length {x.size}: {error}") from error
-    constraints = list(returned) if isinstance(returned, Iterable) else [returned]
-    for index, constraint in enumerate(constraints):
-        if not isinstance(constraint, cp.Constraint):
-            raise InputError(f"constraints must return CVXPY constraints, but item {index} is {constraint!r}")
-        name = f"constraint {index} ({constraint})"
-        if not constraint.is_dcp():
-            raise InputError(f"{name} is not convex, or not written so that CVXPY's DCP rules can tell")
-        if any(v.attributes["boolean"] or v.attributes["integer"] for v in constraint.variables()):
-            raise InputError(f"{name} is not convex: it uses an integer variable")
-        if constraint.parameters():
-            raise InputError(f"{name} uses a CVXPY Parameter; write its value instead")
-        if any(np.isnan(np.sum(constant.value)) for constant in constraint.constants()):
-            raise InputError(f"{name} contains NaN")
-    return constraints

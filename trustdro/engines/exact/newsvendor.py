@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from trustdro.problem import AllocationProblem
+from trustdro.problem import Problem
 from trustdro.problem.allocation import smallest_mean
 from trustdro.validation import Array
 
@@ -25,7 +25,7 @@ LADDER_ENTRIES = 250_000
 class Regions:
     """What depends only on the problem and the shape of the samples. Arrays have shape (K,)."""
 
-    def __init__(self, problem: AllocationProblem, samples: int, regions: int) -> None:
+    def __init__(self, problem: Problem, samples: int, regions: int) -> None:
         self.under, self.over, self.usage, lower, upper = problem.per_region(regions)
         self.samples = samples
         self.total = self.under + self.over

@@ -1,0 +1,57 @@
+"""The curved cones, each as ``g(s) >= 0`` with a concave g. Arrays hold one cone in each row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trustdro.validation import Array
+
+TINY = 1e-100  # keeps a logarithm or a ratio finite on a cone's edge
+
+
+class Boundary(NamedTuple):
+    """g, its gradient and its negated Hessian, all divided by the length of the gradient."""
+
+    distance: Array
+    normal: Array
+    bend: Array
+
+
+def _normalised(value: Array, gradient: Array, bend: Array) -> Boundary:
+    length = np.linalg.norm(gradient, axis=1)
+    return Boundary(value / length, gradient / length[:, None], bend / length[:, None, None])
+
+
+def _outer(vectors: Array) -> Array:
+    return vectors[:, :, None] * vectors[:, None, :]
+
+
+def second_order(slack: Array, exponents: Array) -> Boundary:
+    """``g = s[0] - norm(s[1:])``."""
+    length = np.maximum(np.linalg.norm(slack[:, 1:], axis=1), TINY)
+    direction = slack[:, 1:] / length[:, None]
+    bend = np.zeros((*slack.shape, slack.shape[1]))
+    bend[:, 1:, 1:] = (np.eye(direction.shape[1]) - _outer(direction)) / length[:, None, None]
+    return _normalised(slack[:, 0] - length, np.column_stack([np.ones(len(slack)), -direction]), bend)
+
+
+def exponential(slack: Array, exponents: Array) -> Boundary:
+    """``g = s[1] * log(s[2] / s[1]) - s[0]``."""
+    middle, last = np.maximum(slack[:, 1], TINY), np.maximum(slack[:, 2], TINY)
+    logarithm, ones = np.log(last / middle), np.ones(len(slack))
+    bend = middle[:, None, None] * _outer(np.column_stack([0 * ones, 1 / middle, -1 / last]))
+    return _normalised(
+        middle * logarithm - slack[:, 0], np.column_stack([-ones, logarithm - 1, middle / last]), bend
+    )
+
+
+def power(slack: Array, exponents: Array) -> Boundary:
+    """``g = prod(s[:-1] ** exponents) - abs(s[-1])``."""
+    bases, exponents = np.maximum(slack[:, :-1], TINY), exponents[:, :-1]
+    product, rates = np.prod(bases**exponents, axis=1), exponents / bases
+    bend = np.zeros((*slack.shape, slack.shape[1]))
+    bend[:, :-1, :-1] = product[:, None, None] * (
+        np.eye(bases.shape[1]) * (rates / bases)[:, None] - _outer(rates)
+    )
+    gradient = np.column_stack([product[:, None] * rates, -np.sign(slack[:, -1])])
+    return _normalised(product - np.abs(slack[:, -1]), gradient, bend)
