@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from click.testing import CliRunner
@@ -8,9 +9,35 @@ from hypothesis import settings
 
 from trustdro.cli import main
 
-torch.set_num_threads(1)  # the tests run in several processes
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--threads", type=int, default=1, help="torch's threads in each test process")
+    parser.addoption(
+        "--nudge", type=int, help="a seed: move every random real number by up to 1e-9 of itself"
+    )
+
+
+def pytest_configure(config):
+    torch.set_num_threads(config.getoption("threads"))
+    if (seed := config.getoption("nudge")) is not None:
+        np.random.default_rng = lambda start=None: _nudging(seed)(np.random.PCG64(start))
+
+
+def _nudging(seed):
+    """A generator that rounds as another machine might, to find the tests that pass by a hair."""
+
+    def moved(name):
+        def draw(self, *arguments, **options):
+            values = getattr(np.random.Generator, name)(self, *arguments, **options)
+            return values * (1 + 1e-9 * np.sin(1e6 * values / (1 + np.abs(values)) + seed))
+
+        return draw
+
+    kinds = ("gamma", "uniform", "normal", "lognormal", "standard_normal")
+    return type("Nudging", (np.random.Generator,), {name: moved(name) for name in kinds})
 
 
 @pytest.fixture(scope="session")
