@@ -71,7 +71,7 @@ class ClarabelBackend(SolverInterface):
         scaling, stages = state
         in_cost, products = stages.pull_back(dprimal * scaling.columns)
         columns = np.append(scaling.columns, 1.0)
-        in_entries = sum(
+        in_entries: Any = sum(
             (left @ scaling.rows @ scaling.turn)[self._rows] * (right * columns)[self._columns]
             for left, right in products
         )

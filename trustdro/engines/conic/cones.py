@@ -79,25 +79,31 @@ class Cones:
             np.arange(self.linear), self.linear + np.repeat(np.arange(len(self.sizes)), self.sizes)
         )
 
-    @property
-    def fragile(self) -> bool:
-        """Whether there is a power cone with over two bases, on which Clarabel aborts if it aims too high."""
-        return bool(((self.kinds == POWER) & (self.sizes > 3)).any())
+    def for_clarabel(self) -> tuple[list[Any], Array]:
+        """Clarabel's cones, and the row that each entry stands for, or -1 - j for a new variable j.
 
-    def for_clarabel(self) -> list[Any]:
+        Clarabel can abort on a power cone with over two bases, so that becomes a chain of cones with two:
+        ``u1**a * t**(1 - a) >= abs(w)``, where the new variable t is bounded by the other bases in turn.
+        """
         cones = [clarabel.ZeroConeT(self.equalities), clarabel.NonnegativeConeT(self.inequalities)]
+        rows, new = list[int](), 0
         for kind, size, start in zip(
             self.kinds.tolist(), self.sizes.tolist(), self.starts.tolist(), strict=True
         ):
+            last = bounded = start + size - 1
             if kind != POWER:
                 cones.append(
                     clarabel.ExponentialConeT() if kind == EXPONENTIAL else clarabel.SecondOrderConeT(size)
                 )
-            elif size == 3:
-                cones.append(clarabel.PowerConeT(self.exponents[start]))
-            else:
-                cones.append(clarabel.GenPowerConeT(self.exponents[start : start + size - 1].tolist(), 1))
-        return cones
+                rows += range(start, last + 1)
+                continue
+            for base in range(start, last - 1):
+                new += base < last - 2
+                rest = -new if base < last - 2 else last - 1
+                cones.append(clarabel.PowerConeT(self.exponents[base] / self.exponents[base:last].sum()))
+                rows += [base, rest, bounded]
+                bounded = rest
+        return cones, np.append(np.arange(self.linear), rows).astype(int)
 
     def holding(self, held: Array) -> tuple["Cones", Array]:
         """Turn the ``held`` rows into equalities. Returns the new cones and the new order of the rows."""

@@ -117,7 +117,7 @@ def minimise(program: ConeProgram) -> Point:
     """Return a point that Clarabel calls solved, or one whose optimality conditions have been verified."""
     statuses, unpolished = [], None
     for aim, options in ATTEMPTS:
-        status, point = _clarabel(program, REQUIRED if program.cones.fragile else aim, options)
+        status, point = _clarabel(program, aim, options)
         statuses.append(status)
         solved = status in ("Solved", "AlmostSolved")  # the second has met REQUIRED
         if solved and not (point.binding.rows & ~point.binding.pinned).any():
@@ -144,14 +144,17 @@ def _clarabel(program: ConeProgram, aim: float, options: dict[str, object]) -> t
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = REQUIRED
     for name, value in options.items():
         setattr(settings, name, value)
-    data = (
-        sp.csc_matrix(sp.diags_array(program.ties)),
-        program.cost,
-        sp.csc_matrix(program.matrix),
-        program.limits,
+    cones, rows = program.cones.for_clarabel()
+    own, new, matrix = rows >= 0, -rows.min(initial=0), program.matrix
+    if new:
+        matrix = sp.block_diag([matrix, -sp.eye_array(new)], format="csr")[rows]
+    ties, cost, limits = (
+        np.append(values, np.zeros(new)) for values in (program.ties, program.cost, program.limits)
     )
-    found = clarabel.DefaultSolver(*data, program.cones.for_clarabel(), settings).solve()
-    x, slack, dual = (np.nan_to_num(values) for values in (found.x, found.s, found.z))
+    data = sp.csc_matrix(sp.diags_array(ties)), cost, sp.csc_matrix(matrix), limits[rows]
+    found, back = clarabel.DefaultSolver(*data, cones, settings).solve(), rows[own].argsort()
+    x = np.nan_to_num(found.x)[: len(program.cost)]
+    slack, dual = (np.nan_to_num(values)[own][back] for values in (found.s, found.z))
     with np.errstate(all="ignore"):  # a failed solve may end anywhere
         return str(found.status), Point(program, x, slack, dual, program.cones.binding(slack, dual))
 

@@ -30,7 +30,7 @@ class Stages:
         )
         self._second = second = _minimise_feasible(step)
         self.x = first.x + second.x
-        if program.cost @ second.x > REQUIRED * max(1.0, np.abs(program.cost) @ np.abs(first.x)):
+        if program.cost @ second.x > REQUIRED * max(1.0, float(np.abs(program.cost) @ np.abs(first.x))):
             raise SolveError("breaking ties raised the cost, so the optimal decisions were not found")
 
     def pull_back(self, in_x: Array) -> tuple[Array, list[tuple[Array, Array]]]:
