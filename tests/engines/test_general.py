@@ -19,7 +19,7 @@ FREE = (-math.inf, math.inf)
 
 def documented(index):
     names = {}
-    exec(code_blocks(Path(__file__).parents[1] / "docs" / "research.md")[index][1], names)
+    exec(code_blocks(Path(__file__).parents[2] / "docs" / "research.md")[index][1], names)
     return names["problem"], names["samples"].detach().numpy()
 
 

@@ -31,7 +31,7 @@ def test_the_default_run(cli, tmp_path, monkeypatch):
 def test_the_script_is_the_command_and_a_seed_fixes_the_output(cli):
     arguments = ["--events", "6", "--seed", "3"]
     script = subprocess.run(
-        [sys.executable, Path(__file__).parents[1] / "scripts" / "train_trust.py", *arguments],
+        [sys.executable, Path(__file__).parents[2] / "scripts" / "train_trust.py", *arguments],
         capture_output=True,
         encoding="utf-8",
     )

@@ -164,7 +164,7 @@ def test_the_library_keeps_the_commands_reading_flags(train):
 
 
 def test_version_1_opens_whole():
-    path = Path(__file__).parent / "data" / "state-v1.json"
+    path = Path(__file__).parents[1] / "fixtures" / "state-v1.json"
     stored, opened = json.loads(path.read_text(encoding="utf-8"))["learner"], state.load(path)
     learner = opened.learner
     pd.testing.assert_frame_equal(learner.trust, pd.DataFrame(stored["trust"]).T, check_names=False)
