@@ -11,7 +11,7 @@ import pandas as pd
 from _shared import table
 
 import trustdro as td
-from trustdro.forecasts import even_levels
+from trustdro.data.forecasts import even_levels
 from trustdro.studies import fixed_trust_losses, wildfire_problem
 from trustdro.studies.wildfire import PAPER_BIAS
 

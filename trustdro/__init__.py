@@ -9,9 +9,9 @@ from trustdro.hooks import HOOKS
 if TYPE_CHECKING:
     from trustdro.engines import AllocationLayer, DROLayer, check_gradient
     from trustdro.errors import DataWarning, InputError, SolveError
-    from trustdro.forecasts import Forecast
+    from trustdro.data.forecasts import Forecast
     from trustdro.fusion import fuse_mixture, fuse_normal, fuse_quantiles
-    from trustdro.history import History
+    from trustdro.data.history import History
     from trustdro.io import read_history
     from trustdro.problem import AllocationProblem, Block, DROProblem
     from trustdro.studies import backtest, simulate_wildfire
@@ -39,7 +39,7 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that the command line can start without torch.
-_HOMES = ("errors", "problem", "engines", "forecasts", "history", "fusion", "trust", "io", "studies")
+_HOMES = ("errors", "problem", "engines", "data", "fusion", "trust", "io", "studies")
 
 
 def __getattr__(name: str) -> Any:

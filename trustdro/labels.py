@@ -7,6 +7,8 @@ from typing import Any
 
 from trustdro.errors import InputError
 
+MONTH_DOT_YEAR = re.compile(r"(0?[1-9]|[1-4][0-9]|5[0-3])\.(19|20)[0-9][0-9]")  # or a week; not a decimal
+
 
 def natural_key(name: str) -> tuple[Any, ...]:
     """Order names as people do, with ``2`` before ``10``."""
@@ -16,7 +18,7 @@ def natural_key(name: str) -> tuple[Any, ...]:
 
 def event_key(event: str) -> tuple[Any, ...]:
     """Order events: numbers by value, and ISO dates and labels such as ``W5 2024`` by year first."""
-    if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", event):
+    if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", event) and not MONTH_DOT_YEAR.fullmatch(event):
         return 0, float(event), [], event
     numbers = re.findall(r"[0-9]+", event)
     years = [int(number) for number in numbers if len(number) == 4 and len(numbers) > 1]

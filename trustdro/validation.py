@@ -1,6 +1,6 @@
 """Checks that turn what a caller passed into clean numbers, or say what is wrong with it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
 
@@ -94,6 +94,20 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(value)
+
+
+def by_region(name: str, value: Any, listed: Sequence[str]) -> dict[str, float]:
+    """The numbers in a mapping or Series by region, or in an array in the ``listed`` order, without NaN."""
+    named = hasattr(value, "keys")
+    regions = [str(region) for region in value.keys()] if named else listed  # noqa: SIM118
+    values = as_array(name, [number for _, number in value.items()] if named else value, allow_nan=True)
+    if values.shape != (len(regions),):
+        raise InputError(
+            f"{name} must have one number for each of {len(regions)} regions, got shape {values.shape}"
+        )
+    return {
+        region: number for region, number in zip(regions, values.tolist(), strict=True) if number == number
+    }
 
 
 def broadcast_shapes(**shapes: tuple[int, ...]) -> tuple[int, ...]:

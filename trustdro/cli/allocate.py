@@ -10,7 +10,7 @@ import numpy as np
 
 from trustdro.cli.terminal import say, show_json, show_table
 from trustdro.errors import DataWarning, InputError
-from trustdro.forecasts import Forecast
+from trustdro.data.forecasts import Forecast
 from trustdro.io import state as storage
 from trustdro.io.assembly import assemble
 from trustdro.io.events import spell_event, unordered
@@ -93,7 +93,7 @@ def _pick(path: Path, offered: list[str], learner: TrustLearner, asked: str | No
 
 def _as_known(path: Path, forecast: Forecast, saved: storage.State) -> Forecast:
     """Leave the benchmark out, spell names as the state does, and point out those that are new."""
-    sources, regions = forecast._covering
+    sources, regions = forecast.covering
     forecast = forecast.select(
         [name for name in sources if name not in match(sources, [saved.benchmark or ""])], regions
     )

@@ -10,7 +10,7 @@ import pandas as pd
 from trustdro.cli.terminal import progress, say, show_json, show_table, show_trust
 from trustdro.errors import InputError
 from trustdro.fusion import FUSIONS
-from trustdro.history import History
+from trustdro.data.history import History
 from trustdro.io import state
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import load_history

@@ -1,6 +1,6 @@
 """From trust and forecasts to samples."""
 
-from trustdro.forecasts import Forecast
+from trustdro.data.forecasts import Forecast
 from trustdro.fusion import mixture, normal, quantile
 from trustdro.fusion.base import Blend, Fusion
 from trustdro.fusion.mixture import fuse_mixture
@@ -19,4 +19,4 @@ FUSIONS: dict[str, Fusion] = {
 
 def default_fusion(forecast: Forecast) -> str:
     """The paper's fusion for Normal forecasts, and the robust quantile average for every other kind."""
-    return "normal" if all(cells.kind == "normal" for cells in forecast._cells) else "robust-quantile"
+    return "normal" if all(cells.kind == "normal" for cells in forecast.cells) else "robust-quantile"

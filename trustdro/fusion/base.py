@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from trustdro.errors import InputError
-from trustdro.forecasts import Forecast, even_levels
+from trustdro.data.forecasts import Forecast, even_levels
 from trustdro.validation import broadcast_shapes, finite_tensor, values_of
 
 Blend: TypeAlias = Callable[[torch.Tensor], torch.Tensor]

@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtri
 
 from trustdro.errors import InputError
-from trustdro.forecasts import Forecast, even_levels
+from trustdro.data.forecasts import Forecast, even_levels
 from trustdro.fusion.base import Blend, check_layout, checked
 from trustdro.validation import broadcast_shapes
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from trustdro.forecasts import Forecast
+from trustdro.data.forecasts import Forecast
 from trustdro.fusion.base import Blend, check_layout, checked, grid
 from trustdro.validation import values_of
 

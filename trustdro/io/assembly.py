@@ -3,7 +3,7 @@
 import numpy as np
 
 from trustdro.errors import InputError
-from trustdro.forecasts import Cells, Forecast, crossing
+from trustdro.data.forecasts import Cells, Forecast, crossing
 from trustdro.io.events import require_order
 from trustdro.io.forecast_rows import KINDS, NORMAL, QUANTILE, item_key
 from trustdro.io.limits import check_size

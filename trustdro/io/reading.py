@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from trustdro.errors import DataWarning
-from trustdro.forecasts import Forecast
-from trustdro.history import History
+from trustdro.data.forecasts import Forecast
+from trustdro.data.history import History
 from trustdro.io.assembly import assemble
 from trustdro.io.encoding import peek
 from trustdro.io.forecast_rows import read_forecast_rows
@@ -53,7 +53,7 @@ def load_history(forecasts: Source, observed: Source, options: ReadOptions) -> t
     by_event = assemble(rows)
     regions = next(iter(by_event.values())).regions
     observations = Observations(observed, options, list(by_event), regions)
-    observations.check_names({event: forecast._covering[1] for event, forecast in by_event.items()})
+    observations.check_names({event: forecast.covering[1] for event, forecast in by_event.items()})
 
     spelled = tuple(observations.spelling.get(region, region) for region in regions)
     ordered = sorted(range(len(regions)), key=lambda index: natural_key(spelled[index]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from trustdro.errors import DataWarning, InputError
-from trustdro.forecasts import positions
+from trustdro.data.forecasts import positions
 from trustdro.io import hub
 from trustdro.io.columns import REGIONS
 from trustdro.io.files import read_table

@@ -11,8 +11,8 @@ import pandas as pd
 import torch
 
 from trustdro.errors import DataWarning, InputError
-from trustdro.forecasts import positions
-from trustdro.history import History
+from trustdro.data.forecasts import positions
+from trustdro.data.history import History
 from trustdro.labels import listing
 from trustdro.problem import AllocationProblem
 from trustdro.studies.baselines import Batch, best_fixed_trust
@@ -191,9 +191,9 @@ def _separate(history: History, benchmark: str | None) -> tuple[History, History
         forecast = whole.select(sources)
         if benchmark is not None:
             reference = whole.select([benchmark])
-            if not (regions := reference._covering[1]):
+            if not (regions := reference.covering[1]):
                 continue
-            skipped |= set(forecast._covering[1]) - set(regions)
+            skipped |= set(forecast.covering[1]) - set(regions)
             forecast = forecast.select(regions=regions).select(regions=history.regions)
         if not forecast.present.any():
             empty.append(history.events[row])

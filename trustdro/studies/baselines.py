@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from trustdro.engines import DROLayer
-from trustdro.forecasts import Forecast, even_levels
+from trustdro.data.forecasts import Forecast, even_levels
 from trustdro.fusion import Blend
 from trustdro.problem import AllocationProblem
 from trustdro.trust import simplex

@@ -8,9 +8,9 @@ import torch
 
 from trustdro.engines import AllocationLayer
 from trustdro.errors import InputError
-from trustdro.forecasts import Forecast
+from trustdro.data.forecasts import Forecast
 from trustdro.fusion import FUSIONS
-from trustdro.history import History
+from trustdro.data.history import History
 from trustdro.problem import AllocationProblem
 from trustdro.validation import Array, as_array, choose, whole_number
 

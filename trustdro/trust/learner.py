@@ -12,7 +12,7 @@ import torch
 
 from trustdro import engines
 from trustdro.errors import DataWarning, InputError
-from trustdro.forecasts import Forecast
+from trustdro.data.forecasts import Forecast
 from trustdro.fusion import FUSIONS, default_fusion
 from trustdro.hooks import HOOKS
 from trustdro.labels import as_names, listing

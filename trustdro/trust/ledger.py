@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from trustdro.errors import InputError
-from trustdro.forecasts import Forecast
+from trustdro.data.forecasts import Forecast
 from trustdro.trust.gradients import Gradient
 from trustdro.trust.rules import Proposal
 from trustdro.validation import Array, as_array

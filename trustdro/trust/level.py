@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from trustdro.forecasts import Forecast
+from trustdro.data.forecasts import Forecast
 
 
 def consensus(forecast: Forecast) -> dict[str, float]:

@@ -7,7 +7,7 @@ import torch
 
 from trustdro.engines import DROLayer
 from trustdro.errors import InputError
-from trustdro.forecasts import Forecast, positions
+from trustdro.data.forecasts import Forecast, positions
 from trustdro.fusion import FUSIONS, Blend
 from trustdro.labels import listing
 from trustdro.problem import AllocationProblem, Problem
@@ -39,7 +39,7 @@ class Pipeline:
 
     def covered(self, forecast: Forecast) -> Forecast:
         """The part of a forecast that a decision is made on."""
-        sources, regions = forecast._covering
+        sources, regions = forecast.covering
         if not regions:
             raise InputError("the forecast is empty: no source covers any region")
         if self.regions is not None and self.needs_names and (unknown := set(regions) - set(self.regions)):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from trustdro.forecasts import Forecast, positions
+from trustdro.data.forecasts import Forecast, positions
 from trustdro.trust.rules.base import padded
 from trustdro.validation import Array
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from trustdro.errors import InputError
-from trustdro.forecasts import Cells, Forecast
+from trustdro.data.forecasts import Cells, Forecast
 from trustdro.problem import AllocationProblem, Problem
 from trustdro.trust.gradients import ESTIMATORS
 from trustdro.trust.learner import TrustLearner
@@ -107,7 +107,7 @@ def _entry_data(event: str, entry: Entry) -> Data:
             **_lists({"trust": proposal.trust, "scale": proposal.scale}),
             "previous_level": waiting.previous_level,
             "notes": _lists(proposal.notes),
-            "forecast": [_lists(vars(cells)) for cells in forecast._cells],
+            "forecast": [_lists(vars(cells)) for cells in forecast.cells],
         }
     return data
 

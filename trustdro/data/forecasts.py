@@ -71,7 +71,7 @@ class Forecast:
 
     sources: tuple[str, ...]
     regions: tuple[str, ...]
-    _cells: tuple[Cells, ...]
+    cells: tuple[Cells, ...]
 
     @classmethod
     def from_normal(cls, mean: Any, std: Any, sources: Names = None, regions: Names = None) -> "Forecast":
@@ -119,7 +119,7 @@ class Forecast:
         return cls(*names, (Cells(kind, source, region, values[source, region], levels),))
 
     def __post_init__(self) -> None:
-        for cells in self._cells:
+        for cells in self.cells:
             values = cells.values
             values.flags.writeable = False
             self._refuse(cells, ~np.isfinite(values), "has NaN among its numbers")
@@ -143,7 +143,7 @@ class Forecast:
     def present(self) -> Array:
         """Whether each source covers each region, shape (H, K)."""
         present = np.zeros((len(self.sources), len(self.regions)), bool)
-        for cells in self._cells:
+        for cells in self.cells:
             present[cells.source, cells.region] = True
         present.flags.writeable = False
         return present
@@ -153,11 +153,11 @@ class Forecast:
         levels = as_array("levels", levels)
         if levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
             raise InputError("levels must be a list of numbers strictly between 0 and 1")
-        return self._spread([cells.quantiles(levels) for cells in self._cells], len(levels))
+        return self._spread([cells.quantiles(levels) for cells in self.cells], len(levels))
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and std, each (H, K), of a Normal fit. Quantiles are fitted by least squares."""
-        fitted = self._spread([cells.moments() for cells in self._cells], 2)
+        fitted = self._spread([cells.moments() for cells in self.cells], 2)
         return fitted[..., 0], fitted[..., 1]
 
     def select(
@@ -170,7 +170,7 @@ class Forecast:
             return self
         new_source, new_region = positions(self.sources, sources), positions(self.regions, regions)
         selected = []
-        for cells in self._cells:
+        for cells in self.cells:
             source, region = new_source[cells.source], new_region[cells.region]
             if (kept := (source >= 0) & (region >= 0)).any():
                 selected.append(
@@ -178,17 +178,37 @@ class Forecast:
                 )
         return Forecast(sources, regions, tuple(selected))
 
+    def filled(self, other: "Forecast") -> "Forecast":
+        """This forecast, with that of ``other``, which has the same names, for the regions that it lacks."""
+        lacking = [self.regions[k] for k in np.flatnonzero(~self.present.any(0))]
+        rest = other.select(regions=lacking).select(regions=self.regions)
+        return Forecast(self.sources, self.regions, self.cells + rest.cells)
+
+    def consensus(self, levels: Any = (0.5,)) -> Array:
+        """The median over the sources of their quantiles, shape (K, len(levels)).
+
+        One wild source cannot move it.
+        """
+        return median_of_sources(self.quantiles(levels))
+
     @property
-    def _covering(self) -> tuple[list[str], list[str]]:
+    def covering(self) -> tuple[list[str], list[str]]:
         """The sources that forecast anything, and the regions that they cover."""
         sources, regions = (np.flatnonzero(self.present.any(axis)).tolist() for axis in (1, 0))
         return [self.sources[h] for h in sources], [self.regions[k] for k in regions]
 
     def _spread(self, rows: list[Array], width: int) -> Array:
         dense = np.full((*self.present.shape, width), np.nan)
-        for cells, values in zip(self._cells, rows, strict=True):
+        for cells, values in zip(self.cells, rows, strict=True):
             dense[cells.source, cells.region] = values
         return dense
+
+
+def median_of_sources(values: Array) -> Array:
+    """The median over axis 0 of the entries that are not NaN. It is NaN where all are."""
+    ranked, count = np.sort(values, 0), (values == values).sum(0, keepdims=True)  # NaN sorts last
+    low, high = (np.take_along_axis(ranked, rank, 0)[0] for rank in ((count - 1) // 2, count // 2))
+    return (low + high) / 2
 
 
 def crossing(values: Array) -> Array:
