@@ -1,0 +1,91 @@
+"""Online learning that trust and the corrections share: candidates, regret, and steps without a unit."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from trustdro.validation import Array
+
+Memory: TypeAlias = dict[str, Array]
+"""What a rule or a correction has learned. The learner keeps and saves it."""
+
+MEMORY = 0.98  # what step sizes and typical losses keep from one event to the next
+RECENCY = 0.95  # what regret keeps
+WORST_REGRET = 10.0  # no candidate falls further behind, so each can come back
+RESERVE = 0.01  # the weight that is spread evenly whatever the regret
+
+
+def divide(top: Array, bottom: Array | float) -> Array:
+    """Divide, with zero where the bottom is zero. No epsilon is added, since that would have a unit."""
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def bounded(value: Array, limit: Array | float) -> Array:
+    return np.minimum(np.maximum(value, -limit), limit)
+
+
+def padded(array: Array, *shape: int) -> Array:
+    """Extend the last axes of an array with zeros."""
+    if array.shape[array.ndim - len(shape) :] == shape:
+        return array
+    wider = np.zeros((*array.shape[: array.ndim - len(shape)], *shape), array.dtype)
+    wider[tuple(slice(length) for length in array.shape)] = array
+    return wider
+
+
+@dataclass
+class Score:
+    """How a decision fared, by region. Only an allocation has ``loss`` and ``rebound``."""
+
+    size: Array  # the mean of demand and the sources' consensus; zero where nothing was observed
+    delay: int  # how many later decisions were made before this was known
+    loss: Array | None = None
+    rebound: Array | None = None  # the loss's slope on the other side of demand, over that on this side
+
+    @property
+    def caution(self) -> float:
+        """The factor on every step: a late gradient is followed by several like it."""
+        return 1 / (1 + self.delay)
+
+    def trial(self, change: Array) -> tuple[Array, Array]:
+        """The losses of candidates, shape (C, K), and their slopes as multiples of the actual one.
+
+        ``change`` is the gradient's prediction. An allocation's loss is a V, so with ``l = loss + change``
+        it is ``max(l, -rebound * l)``: exact for a linear fusion with a slack budget, and else to first
+        order.
+        """
+        if self.loss is None or self.rebound is None:
+            return change, np.ones(change.shape)
+        line = self.loss + change
+        slope = np.where(line >= 0, 1.0, -self.rebound)
+        return line * slope, slope
+
+
+def usual_loss(typical: Array, loss: Array, size: Array) -> tuple[Array, Array]:
+    """The loss that is usual for an event of this size, and the new running sum and count behind it.
+
+    Dividing by an event's own loss instead would hide the rare large losses that costs are set to avoid.
+    """
+    typical = np.where(
+        size > 0, MEMORY * typical + np.array([divide(loss, size), np.ones_like(size)]), typical
+    )
+    return size * divide(typical[0], typical[1]), typical
+
+
+def weights(regret: Array, head_start: Array) -> Array:
+    """Exponential weights over the candidates on axis 0."""
+    odds = np.exp(head_start - regret + regret.min(0))
+    return odds / odds.sum(0) * (1 - RESERVE) + RESERVE / len(odds)
+
+
+def add_regret(regret: Array, relative_loss: Array) -> Array:
+    """Add losses, in units of a typical one, and measure from the best candidate."""
+    regret = RECENCY * regret + relative_loss
+    return np.minimum(regret - regret.min(0), WORST_REGRET)
+
+
+def adaptive_step(direction: Array, energy: Array, power: Array) -> tuple[Array, Array]:
+    """AdaGrad with fading memory. Returns the step, of length one at first, and the new ``energy``."""
+    energy = MEMORY * energy + power
+    return -divide(direction, np.sqrt(energy)), energy

@@ -1,0 +1,10 @@
+"""From samples to better samples: what no blend of the sources can mend."""
+
+from collections.abc import Callable
+
+from trustdro.corrections.base import Correction, Feedback, Setting, Situation
+from trustdro.corrections.level import Level
+
+__all__ = ["CORRECTIONS", "Correction", "Feedback", "Level", "Setting", "Situation"]
+
+CORRECTIONS: dict[str, Callable[..., Correction]] = {"level": Level}
