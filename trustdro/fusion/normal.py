@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from scipy.special import ndtri
 
+from trustdro.data.forecasts import Forecast, even_levels, median_of_sources
 from trustdro.errors import InputError
-from trustdro.data.forecasts import Forecast, even_levels
 from trustdro.fusion.base import Blend, check_layout, checked
-from trustdro.validation import broadcast_shapes
+from trustdro.validation import Array, broadcast_shapes
+
+ABSURD = 1000  # times the sources' median
 
 
 def fuse_normal(trust: Any, mean: Any, std: Any, noise: Any) -> torch.Tensor:
@@ -48,7 +50,19 @@ def _blend(mean: torch.Tensor, std: torch.Tensor, noise: torch.Tensor, weights: 
     return torch.addcmul((weights * mean).sum(-2, keepdim=True), spread, noise)
 
 
+def _tamed(mean: Array, std: Array) -> tuple[Array, Array]:
+    """Replace an absurd forecast by the sources' median. It takes three sources to tell which one that is."""
+    size = np.abs(mean) + std
+    if len(size) < 3:
+        return mean, std
+    usual = median_of_sources(size)
+    absurd = (size > ABSURD * usual) & (usual > 0) & ((size == size).sum(0) > 2)
+    return np.where(absurd, median_of_sources(mean), mean), np.where(absurd, median_of_sources(std), std)
+
+
 def prepare(forecast: Forecast, count: int) -> Blend:
     """Fit a Normal to each source. The noise is evenly spaced, so there is no sampling error."""
-    mean, std = (torch.from_numpy(np.where(forecast.present, moment, 0.0)) for moment in forecast.moments())
+    mean, std = (
+        torch.from_numpy(np.where(forecast.present, moment, 0.0)) for moment in _tamed(*forecast.moments())
+    )
     return partial(_blend, mean, std, torch.from_numpy(ndtri(even_levels(count))[:, None]))

@@ -7,7 +7,6 @@ import torch
 
 from trustdro.data.forecasts import Forecast
 from trustdro.fusion.base import Blend, check_layout, checked, grid
-from trustdro.validation import values_of
 
 
 def fuse_quantiles(trust: Any, quantiles: Any, *, robust: bool = False) -> torch.Tensor:
@@ -32,7 +31,8 @@ def fuse_quantiles(trust: Any, quantiles: Any, *, robust: bool = False) -> torch
     if not robust:
         return _average(quantiles, trust)
     present = torch.ones(quantiles.shape[:-1], dtype=torch.bool, device=quantiles.device)
-    return _Fenced(quantiles, present)(trust)
+    inside = _inside_fence(quantiles, present)
+    return _average(inside, trust) + _average(quantiles - inside, _majority(trust))
 
 
 def _average(quantiles: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
@@ -44,21 +44,29 @@ def _majority(weights: torch.Tensor) -> torch.Tensor:
     return torch.relu(2 * weights - weights.sum(-2, keepdim=True))
 
 
+def _inside_fence(quantiles: torch.Tensor, present: torch.Tensor) -> torch.Tensor:
+    count = present.sum(-2, keepdim=True)[..., None].expand_as(quantiles[..., :1, :, :])
+    ranked = torch.where(present[..., None], quantiles, torch.inf).sort(-3).values
+    median = (ranked.gather(-3, (count - 1) // 2) + ranked.gather(-3, count // 2)) / 2
+    half_range = (median.amax(-1, keepdim=True) - median.amin(-1, keepdim=True)) / 2
+    reach = torch.where(count > 2, torch.maximum(median.abs(), half_range), torch.inf)
+    return quantiles.clamp(median - reach, median + reach)
+
+
 class _Fenced:
-    def __init__(self, quantiles: torch.Tensor, present: torch.Tensor) -> None:
-        count = present.sum(-2, keepdim=True)[..., None].expand_as(quantiles[..., :1, :, :])
-        ranked = torch.where(present[..., None], quantiles, torch.inf).sort(-3).values
-        median = (ranked.gather(-3, (count - 1) // 2) + ranked.gather(-3, count // 2)) / 2
-        half_range = (median.amax(-1, keepdim=True) - median.amin(-1, keepdim=True)) / 2
-        reach = torch.where(count > 2, torch.maximum(median.abs(), half_range), torch.inf)
-        self.inside = quantiles.clamp(median - reach, median + reach)
-        self.quantiles, self.outside = quantiles, present & (quantiles != self.inside).any(-1)
+    def __init__(self, quantiles: torch.Tensor, present: torch.Tensor, count: int) -> None:
+        self.inside, self.count = _inside_fence(quantiles, present), count
+        # Few forecasts reach the fence, so only their excess is kept.
+        excess = quantiles - self.inside
+        self.outside = present & (excess != 0).any(-1)
+        self.excess = excess[self.outside]
 
     def __call__(self, weights: torch.Tensor) -> torch.Tensor:
         samples = _average(self.inside, weights)
-        if not values_of(self.outside & (_majority(weights.detach()) > 0)).any():
-            return samples
-        return samples + _average(self.quantiles - self.inside, _majority(weights))
+        if (self.outside & (_majority(weights.detach()) > 0)).any():
+            excess = torch.zeros_like(self.inside).index_put((self.outside,), self.excess)
+            samples = samples + _average(excess, _majority(weights))
+        return samples.expand(self.count, -1)
 
 
 def prepare(forecast: Forecast, count: int) -> Blend:
@@ -66,4 +74,5 @@ def prepare(forecast: Forecast, count: int) -> Blend:
 
 
 def prepare_robust(forecast: Forecast, count: int) -> Blend:
-    return _Fenced(grid(forecast, count), torch.tensor(forecast.present))
+    points = all(cells.values.shape[1] == 1 for cells in forecast.cells)  # their quantiles are all one number
+    return _Fenced(grid(forecast, 1 if points else count), torch.tensor(forecast.present), count)
