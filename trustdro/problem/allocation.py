@@ -51,6 +51,9 @@ class AllocationProblem(Problem):
     constraints : callable, optional
         Takes the CVXPY variable x and returns further convex constraints, such as floors and caps.
         It is called once: now if a value per region gives the length of x, and else at the first solve.
+    carry_over : number or shape (K,)
+        The share of leftover stock that is still there at the next event. Learners and backtests count that
+        stock; ``solve`` and the layers decide one event from the samples that they get.
     """
 
     under_cost: Any
@@ -61,11 +64,12 @@ class AllocationProblem(Problem):
     support: tuple[Any, Any] = (0.0, math.inf)
     order: int = 1
     constraints: Any = None
+    carry_over: Any = 0.0
     by_region: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._check_shared()
-        for name in ("under_cost", "over_cost", "usage"):
+        for name in ("under_cost", "over_cost", "usage", "carry_over"):
             object.__setattr__(self, name, _per_region(name, getattr(self, name)))
             if (least := getattr(self, name).min()) < 0:
                 raise InputError(f"{name} must not be negative, got {least:g}")
@@ -85,6 +89,10 @@ class AllocationProblem(Problem):
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"per-region values disagree on the number of regions: {listed}")
+        if (self.carry_over > 1).any():
+            raise InputError(
+                f"carry_over is a share, so it must lie between 0 and 1, got {self.carry_over.max():g}"
+            )
         if (self.usage == 0).any():
             raise InputError("usage must be positive, got 0")
         if (self.under_cost + self.over_cost == 0).any():
@@ -105,14 +113,22 @@ class AllocationProblem(Problem):
             "usage": self.usage,
             "lower": self.support[0],
             "upper": self.support[1],
+            "carry_over": self.carry_over,
         }
 
     @cached_property
     def dimensions(self) -> int | None:
         return next((len(values) for values in self.columns.values() if values.ndim), None)
 
+    @cached_property
+    def keeps_stock(self) -> bool:
+        return bool(self.carry_over.any())
+
     def per_region(self, regions: int) -> RegionValues:
         return RegionValues(*(np.full(regions, values) for values in self.columns.values()))
+
+    def with_carry_over(self, carry_over: Any) -> "AllocationProblem":
+        return replace(self, carry_over=carry_over)
 
     def with_budget(self, budget: float | None) -> "AllocationProblem":
         return self if budget == self.budget else replace(self, budget=budget)
@@ -120,11 +136,11 @@ class AllocationProblem(Problem):
     def select(self, regions: Array) -> "AllocationProblem":
         if self.dimensions is None:
             return self
-        under, over, usage, lower, upper = (values[regions] for values in self.per_region(self.dimensions))
-        return replace(self, under_cost=under, over_cost=over, usage=usage, support=(lower, upper))
+        part = {name: values[regions] for name, values in self.per_region(self.dimensions)._asdict().items()}
+        return replace(self, support=(part.pop("lower"), part.pop("upper")), **part)
 
     def pieces(self, dimensions: int) -> Pieces:
-        under, over, _, lower, upper = self.per_region(dimensions)
+        under, over, _, lower, upper, _ = self.per_region(dimensions)
         slopes = np.column_stack([under, -over]).ravel()
         piece = np.arange(2 * dimensions)
         region = piece // 2

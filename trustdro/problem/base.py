@@ -69,6 +69,7 @@ class RegionValues(NamedTuple):
     usage: Array
     lower: Array
     upper: Array
+    carry_over: Array
 
 
 class Problem(ABC):
@@ -98,6 +99,10 @@ class Problem(ABC):
         """Whether regions can be left out and reordered. Extra constraints refer to them by position."""
         return self.by_region and self.constraints is None
 
+    @property
+    def keeps_stock(self) -> bool:
+        return False
+
     def per_region(self, regions: int) -> RegionValues:
         """The costs, usage and support, each with one entry per region."""
         raise InputError("this needs an AllocationProblem: a DROProblem has no costs by region")
@@ -105,6 +110,10 @@ class Problem(ABC):
     def select(self, regions: Array) -> "Problem":
         """The same problem on some of its regions, given by position."""
         return self
+
+    def with_carry_over(self, carry_over: Any) -> "Problem":
+        """The same problem with another share of leftover stock."""
+        raise InputError("only an AllocationProblem can carry stock over")
 
     def with_budget(self, budget: float | None) -> "Problem":
         """The same problem with another budget."""

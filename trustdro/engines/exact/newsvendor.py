@@ -26,7 +26,7 @@ class Regions:
     """What depends only on the problem and the shape of the samples. Arrays have shape (K,)."""
 
     def __init__(self, problem: Problem, samples: int, regions: int) -> None:
-        self.under, self.over, self.usage, lower, upper = problem.per_region(regions)
+        self.under, self.over, self.usage, lower, upper, _ = problem.per_region(regions)
         self.samples = samples
         self.total = self.under + self.over
         self.signed = bool((lower < 0).any())

@@ -1,0 +1,133 @@
+"""Net demand: what a shipment still has to cover when it arrives."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+
+from trustdro.contest import divide
+from trustdro.errors import InputError
+from trustdro.problem import Problem
+from trustdro.problem.base import RegionValues
+from trustdro.validation import Array, broadcast_shapes, finite_range, finite_tensor
+
+
+def leftover(stock: Any, shipment: Any, demand: Any, carry_over: Any = 1.0) -> Any:
+    """The stock at the next event, ``carry_over * max(stock + shipment - demand, 0)``."""
+    return carry_over * (stock + shipment - demand).clip(min=0)
+
+
+def net_demand(paths: Any, stock: Any = 0.0, on_the_way: Any = None, carry_over: Any = 1.0) -> torch.Tensor:
+    """Roll the stock forward along each path, and return the last event's demand less the stock by then.
+
+    The result is the samples for a layer whose support reaches below zero. It has gradients in every
+    argument.
+
+    Parameters
+    ----------
+    paths : shape (..., L + 1, N, K)
+        N paths of demand over the L events before the shipment arrives, and the event that it arrives for.
+    stock : shape (..., K)
+        On hand before the first of these events.
+    on_the_way : shape (..., L, K), optional
+        What arrives just before each of the L events.
+    carry_over : number or shape (..., K)
+        The share of leftover stock that is still there at the next event.
+
+    Returns
+    -------
+    Tensor of shape (..., N, K).
+    """
+    paths = finite_tensor("paths", paths)
+    if paths.ndim < 3 or 0 in paths.shape[-3:]:
+        raise InputError(f"paths must have shape (..., events, N, K), got {tuple(paths.shape)}")
+    lead, regions = paths.shape[-3] - 1, paths.shape[-1]
+    given = {"stock": stock, "carry_over": carry_over}
+    given["on_the_way"] = np.zeros((lead, regions)) if on_the_way is None else on_the_way
+    stock, share, arriving = (
+        torch.atleast_1d(finite_tensor(name, value, nonnegative=True)).to(paths)
+        for name, value in given.items()
+    )
+    if finite_range("carry_over", share)[1] > 1:
+        raise InputError("carry_over is a share, so it must lie between 0 and 1")
+    if arriving.shape[-2:] != (lead, regions):
+        raise InputError(
+            f"paths over {lead + 1} events need on_the_way of shape (..., {lead}, {regions}), got "
+            f"{tuple(arriving.shape)}"
+        )
+    broadcast_shapes(
+        paths=(*paths.shape[:-3], regions),
+        stock=stock.shape,
+        carry_over=share.shape,
+        on_the_way=(*arriving.shape[:-2], regions),
+    )
+    return paths[..., -1, :, :] - _rolled(paths.unbind(-3)[:-1], stock, arriving.unbind(-2), share)
+
+
+def _rolled(demands: Any, stock: torch.Tensor, arriving: Any, share: torch.Tensor) -> torch.Tensor:
+    """The stock on each path after these events, shape (..., N, K), or (..., 1, K) after none."""
+    level = stock[..., None, :]
+    for demand, shipment in zip(demands, arriving, strict=True):
+        level = leftover(level, shipment[..., None, :], demand, share[..., None, :])
+    return level
+
+
+@lru_cache(maxsize=32)
+def _pairing(events: int, count: int) -> Array:
+    """Which sample each of ``count`` paths takes at each event. The last event's stay in order.
+
+    These are the ranks of a Sobol design, so the events are independent and yet evenly covered.
+    """
+    points = (
+        torch.quasirandom.SobolEngine(events, scramble=True, seed=0).draw(count, dtype=torch.float64).numpy()
+    )
+    return points[points[:, 0].argsort()].argsort(0).argsort(0).T[::-1].copy()
+
+
+def demand_paths(samples: Any) -> torch.Tensor:
+    """Pair the samples of several events, shape (..., events, N, K), into independent paths of that shape."""
+    samples = finite_tensor("samples", samples)
+    if samples.ndim < 3 or 0 in samples.shape[-3:]:
+        raise InputError(f"samples must have shape (..., events, N, K), got {tuple(samples.shape)}")
+    order = torch.tensor(_pairing(*samples.shape[-3:-1]), device=samples.device)
+    return samples.sort(-2).values.gather(-2, order[..., None].expand(samples.shape))
+
+
+def net_of_stock(
+    demands: list[torch.Tensor], on_hand: Array, on_the_way: Array, values: RegionValues
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The stock at the arrival and net demand, from each event's ascending samples.
+
+    Demand is kept to the support.
+    """
+    lower, upper, share = map(torch.from_numpy, (values.lower, values.upper, values.carry_over))
+    *before, arrival = (samples.clamp(lower, upper) for samples in demands)
+    orders = torch.from_numpy(_pairing(len(demands), arrival.shape[-2]))
+    paths = [samples[..., order, :] for samples, order in zip(before, orders, strict=False)]
+    stock = _rolled(paths, torch.from_numpy(on_hand), torch.from_numpy(on_the_way), share)
+    return stock, arrival - stock
+
+
+def net_problem(problem: Problem, stock: Array, net: Array) -> Problem:
+    """The single-event problem on net demand, given each path's ``stock`` at the arrival and ``net``.
+
+    The support moves down by the stock. And a unit that is left over is likelier than another to be left
+    over again, because the next shipment is decided before that is known. With the share
+    ``rho = var(stock) / var(net)`` as the correlation of successive net demands, q as the critical ratio and
+    z as its Normal score, being left over has the correlation ``r = rho * pdf(z)**2 / (q * (1 - q))``. It
+    lasts beyond the next event, so a leftover is charged ``over_cost / (1 - carry_over * r)**2``. Without a
+    lead time, r is zero.
+    """
+    values = problem.per_region(net.shape[-1])
+    critical = values.under_cost / (values.under_cost + values.over_cost)
+    density = np.exp(-(ndtri(critical) ** 2)) / (2 * np.pi)
+    rounding = 1e-12 * (stock**2).mean(0)  # a stock that is certain must not seem to vary
+    correlation = np.minimum(divide(stock.var(0), net.var(0) + rounding), 1) * divide(
+        density, critical * (1 - critical)
+    )
+    support = values.lower - stock.max(0), values.upper - stock.min(0)
+    changes = {"over_cost": values.over_cost / (1 - values.carry_over * correlation) ** 2, "support": support}
+    return replace(problem, **changes)  # type: ignore[type-var]
