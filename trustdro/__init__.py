@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 from trustdro.hooks import HOOKS
 
 if TYPE_CHECKING:
+    from trustdro.data.forecasts import Forecast
+    from trustdro.data.history import History
     from trustdro.engines import AllocationLayer, DROLayer, check_gradient
     from trustdro.errors import DataWarning, InputError, SolveError
-    from trustdro.data.forecasts import Forecast
+    from trustdro.evaluation import backtest
     from trustdro.fusion import fuse_mixture, fuse_normal, fuse_quantiles
-    from trustdro.data.history import History
     from trustdro.io import read_history
     from trustdro.problem import AllocationProblem, Block, DROProblem
-    from trustdro.studies import backtest, simulate_wildfire
+    from trustdro.stock import net_demand
+    from trustdro.studies import simulate_wildfire
     from trustdro.trust import TrustLearner
 
 __all__ = [
@@ -34,12 +36,13 @@ __all__ = [
     "fuse_mixture",
     "fuse_normal",
     "fuse_quantiles",
+    "net_demand",
     "read_history",
     "simulate_wildfire",
 ]
 
 # Names are imported on first use, so that the command line can start without torch.
-_HOMES = ("errors", "problem", "engines", "data", "fusion", "trust", "io", "studies")
+_HOMES = ("errors", "problem", "engines", "data", "fusion", "stock", "trust", "evaluation", "io", "studies")
 
 
 def __getattr__(name: str) -> Any:

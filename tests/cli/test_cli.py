@@ -66,7 +66,7 @@ def test_order_2_moves_the_allocation(cli):
         (("--forecasts", "nowhere.csv", *FILES[2:], *COSTS), "nowhere.csv: no such file"),
         (
             ("--forecasts", "observed.csv", *FILES[2:], *COSTS),
-            "observed.csv: a table of forecasts needs the column 'source'",
+            "observed.csv: a table of forecasts needs the column 'value'",
         ),
         (("--horizon", 1), "needs --forecasts"),
         (("--order", 2, "--engine", "exact"), "does not cover order 2"),
@@ -111,10 +111,10 @@ def test_names_stay_text(cli, example):
     shown = cli("train", *FILES, *COSTS, "--out", "run").stdout
     assert "_[/bold]\\x1b[2J" in shown and "\x1b" not in shown
     page = Path("run/report.html").read_text(encoding="utf-8")
-    assert "<script" not in page and "http" not in page and re.search(r"<body>\s*<h1>Learning helped", page)
+    assert "<script" not in page and "http" not in page and '<p class="verdict">Learning' in page
     images = [ElementTree.fromstring(base64.b64decode(data)) for data in re.findall(r'base64,([^"]+)', page)]
-    assert len(images) == 4 and {"$\\oops$", "<script>x</script>", "_[/bold]\\x1b[2J"} <= set(
-        images[1].itertext()
+    assert len(images) == 5 and {"$\\oops$", "<script>x</script>", "_[/bold]\\x1b[2J"} <= set(
+        images[2].itertext()
     )
     weekly = cli("allocate", "--state", "run/state.json", "--forecasts", "next-forecasts.csv", "--csv").stdout
     for written in (weekly, Path("run/allocations.csv").read_text(), Path("run/trust.csv").read_text()):

@@ -22,7 +22,9 @@ UPDATE = ("update", *STATE, "--observed", "next-observed.csv")
 
 @pytest.fixture
 def train(cli, example, monkeypatch):
-    monkeypatch.setattr(train_command, "_report", lambda *_: "")  # drawing takes most of the time
+    monkeypatch.setattr(
+        train_command, "_report", lambda *_: "<title>trustdro report</title><body>"
+    )  # drawing takes most of the time
 
     def run(*flags, forecasts="forecasts.csv", observed="observed.csv", out="run"):
         return cli(
@@ -140,7 +142,7 @@ def test_an_outcome_counts_once(cli, train):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace('"samples": 200', '"samples": 201'), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "upgrade trustdro"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "upgrade trustdro"),
         (lambda text: "[1, 2]", "not a trustdro state"),
     ],
 )
@@ -227,7 +229,7 @@ def test_a_killed_update_leaves_the_old_state_or_the_new(cli, train):
 # Dawdles between reading the state and writing it, so that the two runs would overlap without the lock.
 SLOW = """
 import sys, time
-from trustdro.io import state
+from trustdro.io.state import file as state
 from trustdro.cli import main
 write = state.write_atomically
 state.write_atomically = lambda *arguments: time.sleep(1.5) or write(*arguments)

@@ -2,11 +2,13 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import trustdro as td
+from trustdro.evaluation.gain import measure_gain, verdict
 from trustdro.studies import fixed_trust_losses, wildfire_problem
-from trustdro.studies.gain import measure_gain
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
 LEVELS = [0.1, 0.5, 0.9]
@@ -101,22 +103,59 @@ def test_the_floor_respects_constraints_and_missing_outcomes():
     assert td.backtest(problem, history, samples=3).losses["floor"].tolist() == pytest.approx([2 + 80, 80])
 
 
-def test_the_interval_covers_the_true_gain_under_autocorrelation():
-    generator, covered = np.random.default_rng(0), 0
-    for seed in range(200):
-        noise = np.convolve(generator.standard_normal(101), [1, 1], "valid")
-        low, high = measure_gain(9 + noise, np.full(100, 10.0), 0, seed).interval
-        covered += low <= 0.1 <= high
-    assert 170 <= covered < 200
+@pytest.mark.parametrize("events", [20, 50, 200])
+def test_the_interval_covers_the_true_gain_of_skewed_and_persistent_losses(events):
+    noise = lfilter([0.8], [1, -0.6], np.random.default_rng(0).standard_normal((3, 2000, events + 30)))[
+        ..., 30:
+    ]
+    common, ours, theirs = np.exp(noise * [[[1.0]], [[0.5]], [[0.5]]])
+    low, high = np.array(
+        [measure_gain(*pair).interval for pair in zip(0.9 * common * ours, common * theirs, strict=True)]
+    ).T
+    assert 0.935 < np.mean((low <= 0.1) & (high >= 0.1)) < 0.99
 
 
 def test_the_verdict_is_plain():
+    def said(ours, theirs):
+        return verdict(
+            measure_gain(ours, theirs, negligible=1e-6),
+            learned=ours.mean(),
+            baseline=theirs.mean(),
+            rival="X",
+            negligible=1e-6,
+        )
+
     ones = np.ones(30)
-    assert measure_gain(1.2 * ones, ones, 0, 0).verdict.startswith(
-        "Learning did not help: the loss was 20.0% higher"
+    assert said(1.2 * ones, ones).startswith("Learning did not help: the loss was 20.0% higher than with X")
+    assert said(0.8 * ones, ones).startswith("Learning helped")
+    assert "could be chance" in said(np.linspace(0, 1.9, 30), ones)
+    assert "too few events" in said(0.8 * ones[:3], ones[:3])
+    assert "%" not in said(4e-14 * ones, 0 * ones) + said(ones, 1e-9 * ones) + said(ones, 1e-3 * ones)
+
+
+def test_the_textbook_is_the_spreadsheets_formula_and_the_rival_when_it_is_best():
+    values, demand = messy(2, events=90)
+    result = td.backtest(
+        td.AllocationProblem(9, 1, budget=700),
+        history_of(0.5 * values, demand),
+        delay=1,
+        rule="paper",
+        gradient="analytic",
     )
-    assert measure_gain(0.8 * ones, ones, 0, 0).verdict.startswith("Learning helped")
-    assert "too few events" in measure_gain(0.8 * ones[:3], ones[:3], 0, 0).verdict
+    median = pd.DataFrame(np.ma.median(np.ma.masked_invalid(0.5 * values[..., 2]), 1).filled(np.nan))
+    wanted = (median + (demand - median).rolling(60, min_periods=1).quantile(0.9).shift(2).fillna(0)).clip(
+        lower=0
+    )
+    expected = wanted.mul((700 / wanted.sum(axis=1)).clip(upper=1), axis=0)
+    np.testing.assert_allclose(result.shipments[result.methods.index("textbook")], expected)
+    assert (
+        result.rival == "textbook"
+        and "did not help" in result.gain.verdict
+        and "textbook rule" in result.gain.verdict
+    )
+    assert result.gain.value == pytest.approx(
+        1 - result.losses["learned"].sum() / result.losses["equal"].sum()
+    )
 
 
 @pytest.mark.parametrize(

@@ -69,3 +69,28 @@ def test_the_hubs_targets_are_listed_and_its_total_is_noticed(shared):
         td.read_history(hub, observed)
     with pytest.warns(td.DataWarning, match="'US' looks like the total"):
         td.read_history(hub, observed, horizon=0)
+
+
+def test_on_what_was_known_it_beats_the_ensemble_and_its_band_holds(shared):
+    files = shared / "flusight" / "forecasts.parquet", shared / "flusight" / "observed-as-of.parquet"
+    histories = (td.read_history(*files, horizon=horizon, exclude_regions=["US"]) for horizon in range(3))
+    results = [td.backtest(td.AllocationProblem(5, 1), history, benchmark=BENCHMARK) for history in histories]
+    assert (
+        np.mean([result.losses["learned"].sum() / result.losses["benchmark"].sum() for result in results])
+        < 0.90
+    )
+    assert all(result.replay == "as-known" and 0.86 < result.band_coverage < 0.94 for result in results)
+
+
+@pytest.mark.parametrize(
+    ("field", "horizon", "textbook"),
+    [("water", 0, 19.4), ("power-price", 0, 572), ("rain", 1, 2545), ("ili-italy", 0, 80.7)],
+)
+def test_other_fields(shared, field, horizon, textbook):
+    folder = shared / "forecasts" / field
+    result = td.backtest(
+        td.AllocationProblem(5, 1),
+        td.read_history(folder / "forecasts.parquet", folder / "observed.csv", horizon=horizon),
+    )
+    assert result.losses["textbook"].mean() == pytest.approx(textbook, rel=0.005)  # as measured independently
+    assert result.losses["learned"].mean() < textbook and 0.86 < result.band_coverage < 0.94

@@ -5,20 +5,16 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
+from tables import long
 
 import trustdro as td
-from trustdro.io import limits, read_forecasts
+from trustdro.io import read_forecasts
+from trustdro.io.files import limits
 
 REGIONS = ["01", "NA", "São Paulo"]
 DATES = ["2025-01-04", "2025-01-11", "2025-02-15"]
 MEANS = np.arange(18).reshape(3, 2, 3) * 137.25 + 0.125
 DEMAND = np.arange(9.0).reshape(3, 3) * 450 + 75
-
-
-def long(name, values, **axes):
-    return pd.DataFrame(
-        {name: np.ravel(values)}, pd.MultiIndex.from_product(axes.values(), names=list(axes))
-    ).reset_index()
 
 
 def clean():

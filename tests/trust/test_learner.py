@@ -78,8 +78,8 @@ def test_the_papers_rule_stalls_at_trust_proportional_to_the_forecasts():
 def test_solves_per_event(monkeypatch, gradient, solves):
     calls, solve = [], ExactEngine.__call__
     monkeypatch.setattr(ExactEngine, "__call__", lambda *arguments: calls.append(1) or solve(*arguments))
-    learn(td.simulate_wildfire(1, sources=3, regions=4), gradient=gradient)
-    assert len(calls) == solves
+    learner, _ = learn(td.simulate_wildfire(1, sources=3, regions=4), gradient=gradient, rule="trust-only")
+    assert learner.trust.to_numpy().std() > 0 and len(calls) == solves
 
 
 def test_estimators_and_engines_learn_the_same_trust():

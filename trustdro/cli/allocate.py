@@ -6,55 +6,63 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
+from trustdro.cli.outputs import refresh
 from trustdro.cli.terminal import say, show_json, show_table
+from trustdro.data import Forecast, Round, timeline
 from trustdro.errors import DataWarning, InputError
-from trustdro.data.forecasts import Forecast
+from trustdro.io import hub
 from trustdro.io import state as storage
-from trustdro.io.assembly import assemble
-from trustdro.io.events import spell_event, unordered
-from trustdro.io.forecast_rows import read_forecast_rows
-from trustdro.io.matching import match, suggestion
+from trustdro.io.cells.events import spell_event, unordered
+from trustdro.io.cells.matching import match, suggestion
+from trustdro.io.forecasts import Forecasts, read_rounds
+from trustdro.io.forecasts.parsing import ONE_REGION
+from trustdro.io.forecasts.reader import renamed
 from trustdro.io.options import ReadOptions
-from trustdro.io.reading import warn_of_totals
-from trustdro.io.regions import read_regions
+from trustdro.io.reading import oriented, warn_of_totals
+from trustdro.io.regions import read_regions, read_stock
 from trustdro.io.writing import csv_text
 from trustdro.labels import amount, event_key, listing
-from trustdro.problem import AllocationProblem
 from trustdro.trust import Decision, TrustLearner
 
 
 def run(
+    notes: list[str],
+    *,
     state: Path,
     forecasts: Path,
     event: str | None,
     budget: float | None,
     whole_units: bool,
+    stock: Path | None,
     regions: Path | None,
     form: str,
     dry_run: bool,
     **reading: Any,
 ) -> None:
+    for path in filter(None, (forecasts, stock, regions)):
+        hub.locate(path)
     with storage.editing(state, write=not dry_run) as saved:
         learner, options = saved.learner, saved.options.updated(**reading)
-        known = learner.trust
-        rows, _ = read_forecast_rows(forecasts, options, [*known.index, *known.columns], strict=False)
-        offered = assemble(rows)
-        decided = match(list(offered), learner.events)
-        offered = {decided.get(name, name): forecast for name, forecast in offered.items()}
-        event = _pick(forecasts, list(offered), learner, event and spell_event(event, options.date_order))
-        forecast = _as_known(forecasts, offered[event], saved)
+        current, found = _read(forecasts, event, options, saved)
         if regions is not None:
-            _set_regions(learner, regions, forecast, options)
-        again = event in learner.events
-        decision = learner.decide(forecast, event, budget=budget, whole_units=whole_units)
+            _set_regions(learner, regions, current.forecast, options)
+        counted = stock and read_stock(
+            stock, list(dict.fromkeys([*learner.roster.regions, *current.forecast.regions])), options
+        )
+        event, again = current.event, current.event in learner.events
+        items = timeline([current], [], decided=learner.events)
+        (decision,) = learner.follow(items, budget=budget, whole_units=whole_units, stock=counted)
+        assert isinstance(decision, Decision)
         warn_of_totals(
-            np.median(decision.samples, 0)[None],
-            decision.regions,
-            tolerance=0.1 if len(decision.regions) > 5 else 0.01,
+            decision.band[1:2], decision.regions, tolerance=0.1 if len(decision.regions) > 5 else 0.01
         )
         table, price = decision.table(), decision.solution.budget_price
+    say(read := f"Read {found.describe()}.", error=True)
+    if not dry_run:
+        refresh(state, saved, [event], notes=notes, read=read, decision=decision)
+    if not decision.spread_known:
+        say(Decision.UNKNOWN_SPREAD, error=True)
     if again and not dry_run:
         say(f"This replaces the earlier decision for {event}.", error=True)
     if form == "csv":
@@ -65,7 +73,31 @@ def run(
     elif form == "json":
         _show_json(decision)
     else:
-        _show(decision)
+        _show(decision, saved.places)
+
+
+def _read(
+    path: Path, asked: str | None, options: ReadOptions, saved: storage.State
+) -> tuple[Round, Forecasts]:
+    learner = saved.learner
+    sources, regions, decided = learner.roster.sources, _known_regions(learner), learner.events
+    asked = asked and spell_event(
+        asked, options.date_order, timed=any("T" in event for event in decided[-50:])
+    )
+    found = read_rounds(
+        path,
+        options,
+        known=[*sources, *regions],
+        strict=False,
+        earlier=learner.problem.keeps_stock,
+        decided=decided,
+        asked=asked,
+    )
+    rounds = oriented(found, regions, sources[0] if sources else "forecast")
+    same = match([item.event for item in rounds], decided)
+    offered = {same.get(item.event, item.event): item for item in rounds}
+    event = _pick(path, list(offered), learner, asked)
+    return _as_known(path, replace(offered[event], event=event), found, saved), found
 
 
 def _pick(path: Path, offered: list[str], learner: TrustLearner, asked: str | None) -> str:
@@ -91,32 +123,36 @@ def _pick(path: Path, offered: list[str], learner: TrustLearner, asked: str | No
     return event
 
 
-def _as_known(path: Path, forecast: Forecast, saved: storage.State) -> Forecast:
+def _as_known(path: Path, current: Round, found: Forecasts, saved: storage.State) -> Round:
     """Leave the benchmark out, spell names as the state does, and point out those that are new."""
-    sources, regions = forecast.covering
-    forecast = forecast.select(
-        [name for name in sources if name not in match(sources, [saved.benchmark or ""])], regions
+    sources, regions = current.forecast.covering
+    sources = [name for name in sources if name not in match(sources, [saved.benchmark or ""])]
+    earlier = {event: forecast.select(sources, regions) for event, forecast in current.earlier.items()}
+    current = replace(current, forecast=current.forecast.select(sources, regions), earlier=earlier)
+    from_file_name = (
+        path.is_file()
+        and not hub.in_hub(path)
+        and sources == [hub.model_of(path)]
+        and "source" not in found.account.roles
     )
-    trust, spelled = saved.learner.trust, {}
-    for kind, names, known in (
-        ("source", forecast.sources, list(trust.index)),
-        ("region", forecast.regions, _known_regions(saved.learner)),
+    spelled = []
+    for kind, names, known, unnamed in (
+        ("source", sources, saved.learner.roster.sources, from_file_name),
+        ("region", regions, _known_regions(saved.learner), regions == [ONE_REGION]),
     ):
-        found = match(names, known)
-        spelled[f"{kind}s"] = tuple(found.get(name, name) for name in names)
-        absent = [name for name in known if name not in found.values()]
+        spelled.append({names[0]: known[0]} if unnamed and len(known) == 1 else match(names, known))
+        absent = [name for name in known if name not in spelled[-1].values()]
         for name in names:
-            if known and name not in found:
+            if known and name not in spelled[-1]:
                 warnings.warn(
                     f"{path}: the {kind} {name!r} is new{suggestion(name, absent)}", DataWarning, stacklevel=2
                 )
-    return replace(forecast, **spelled)  # type: ignore[arg-type]
+    return renamed(current, *spelled)
 
 
 def _set_regions(learner: TrustLearner, path: Path, forecast: Forecast, options: ReadOptions) -> None:
     """Take costs from a table from now on. What it leaves out stays as it was."""
-    problem = learner.problem
-    assert isinstance(problem, AllocationProblem)
+    problem: Any = learner.problem
     known = list(dict.fromkeys([*_known_regions(learner), *forecast.regions]))
     names, arguments = read_regions(path, known, problem.columns, options)
     learner.set_problem(replace(problem, **arguments), names)
@@ -124,7 +160,7 @@ def _set_regions(learner: TrustLearner, path: Path, forecast: Forecast, options:
 
 def _known_regions(learner: TrustLearner) -> list[str]:
     """Those of the problem, in its order, and then any others that have been decided."""
-    return list(dict.fromkeys([*(learner._pipeline.regions or ()), *learner.trust.columns]))
+    return list(dict.fromkeys([*(learner.model.pipeline.regions or ()), *learner.roster.regions]))
 
 
 def _show_json(decision: Decision) -> None:
@@ -136,6 +172,7 @@ def _show_json(decision: Decision) -> None:
             "budget_used": decision.budget_used,
             "budget_price": decision.solution.budget_price,
             **table.to_dict(),
+            "spread_known": decision.spread_known,
             "uncovered": decision.uncovered,
             "scale": dict(zip(decision.regions, decision.scale.tolist(), strict=True)),
             "trust": {
@@ -146,18 +183,10 @@ def _show_json(decision: Decision) -> None:
     )
 
 
-def _show(decision: Decision) -> None:
+def _show(decision: Decision, places: dict[str, str]) -> None:
     say(f"Allocation for {decision.event}")
     say()
-    header = ["region", "allocation", "forecast 5%", "median", "95%", "expected shortage"]
-    rows = decision.table().itertuples(index=False)
-    show_table(
-        header,
-        [
-            *([name, *map(amount, numbers)] for name, *numbers in rows),
-            *([name, "no forecast"] for name in decision.uncovered),
-        ],
-    )
+    show_table(*decision.cells(places))
     if decision.budget is None:
         say(f"This takes {amount(decision.budget_used)}. There is no budget.")
     else:

@@ -26,18 +26,41 @@ def _options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return apply
 
 
-exclusion = click.option(
-    "--exclude-regions",
-    metavar="A,B",
-    multiple=True,
-    callback=_names,
-    help="Regions to leave out, such as a total.",
+def _listed(flag: str, text: str) -> Callable[[Any], Any]:
+    return click.option(flag, metavar="A,B", multiple=True, callback=_names, help=text)
+
+
+def _repeatable(flag: str, metavar: str, text: str) -> Callable[[Any], Any]:
+    return click.option(
+        flag, metavar=metavar, multiple=True, callback=lambda _, __, given: given or None, help=text
+    )
+
+
+rows_and_columns = _options(
+    _listed("--exclude-regions", "Regions to leave out, such as a total."),
+    _repeatable("--where", "COLUMN=VALUE", "Keep only these rows. Repeatable."),
+    _repeatable(
+        "--column",
+        "ROLE=NAME",
+        "Say which column is the event, source, region, value, demand and so on. Repeatable.",
+    ),
 )
 selection = _options(
     click.option("--target", help="The target, if the files have several."),
     click.option("--horizon", type=int, help="The horizon, if the files have several."),
-    click.option("--sources", metavar="A,B", multiple=True, callback=_names, help="Use only these sources."),
-    exclusion,
+    click.option(
+        "--horizon-unit",
+        type=click.Choice(["hour", "day", "week", "month"]),
+        help="For files that give no event's date.",
+    ),
+    _listed("--sources", "Use only these sources."),
+    _listed("--exclude-sources", "Sources to leave out."),
+    click.option("--since", metavar="EVENT", help="The first event to read."),
+    click.option("--until", metavar="EVENT", help="The last event to read."),
+    click.option(
+        "--interval", type=float, metavar="LEVEL", help="What a lower and an upper column cover, such as 0.8."
+    ),
+    rows_and_columns,
 )
 spelling = _options(
     click.option(
@@ -69,6 +92,12 @@ def main() -> None:
     "--budget", type=AMOUNT, help="The most to allocate per event. With files there is none by default."
 )
 @click.option(
+    "--carry-over",
+    type=click.FloatRange(0, 1),
+    metavar="SHARE",
+    help="The share of leftover stock that is still there at the next event.  [default: 0]",
+)
+@click.option(
     "--radius",
     type=AMOUNT,
     help="Of the Wasserstein ball, in units of demand.  [default: 0; simulated, 0.01]",
@@ -88,7 +117,7 @@ def main() -> None:
     type=click.IntRange(min=0),
     default=0,
     show_default=True,
-    help="For the simulation and the bootstrap.",
+    help="For the simulation.",
 )
 @click.option(
     "--events", type=click.IntRange(1, 100_000), help="The length of the simulated history.  [default: 50]"
@@ -126,7 +155,14 @@ def main() -> None:
 @click.option(
     "--delay",
     type=click.IntRange(min=0),
-    help="Use outcomes up to DELAY + 1 events back.  [default: the horizon, or 0]",
+    help="Use outcomes up to DELAY + 1 events back.  [default: what the dates allow; else the horizon, or 0]",
+)
+@click.option(
+    "--replay",
+    type=click.Choice(["as-known", "newest"]),
+    default="as-known",
+    show_default=True,
+    help="Which version of the observations a decision sees.",
 )
 @spelling
 @click.option(
@@ -156,6 +192,9 @@ def train(**flags: Any) -> None:
 @click.option(
     "--whole-units", is_flag=True, help="Allocate whole numbers, within the budget and at least cost."
 )
+@click.option(
+    "--stock", type=PATH, help="A table of counted stock by region. It replaces the computed stock."
+)
 @regions_file
 @selection
 @spelling
@@ -172,24 +211,25 @@ def allocate(form: str, as_csv: bool, as_json: bool, **flags: Any) -> None:
     """
     if as_csv and as_json:
         raise click.UsageError("choose one of --csv and --json")
-    with reporting():
+    with reporting() as notes:
         from trustdro.cli.allocate import run
 
-        run(form="json" if as_json else "csv" if as_csv else form, **flags)
+        run(notes, form="json" if as_json else "csv" if as_csv else form, **flags)
 
 
 @main.command()
 @state_file
 @click.option("--observed", type=PATH, required=True, help="A table of what happened, or a hub's folder.")
-@exclusion
+@click.option("--revise", is_flag=True, help="Learn from changed values. A file with versions implies it.")
+@rows_and_columns
 @spelling
 @json_flag
 def update(**flags: Any) -> None:
     """Learn from the decisions that were waiting for these outcomes."""
-    with reporting():
+    with reporting() as notes:
         from trustdro.cli.update import run
 
-        run(**flags)
+        run(notes, **flags)
 
 
 @main.command()

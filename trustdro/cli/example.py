@@ -13,6 +13,11 @@ STEPS = (
     "trustdro allocate --state run/state.json --forecasts next-forecasts.csv --budget 2000 --whole-units",
     "trustdro update --state run/state.json --observed next-observed.csv",
 )
+STOCK_STEPS = (
+    "trustdro train --forecasts rounds.csv --horizon 1 --observed observed.csv --regions regions.csv "
+    "--carry-over 0.9 --out kept",
+    "trustdro allocate --state kept/state.json --forecasts next-round.csv --stock stock.csv",
+)
 
 
 def run(folder: Path, force: bool) -> None:
@@ -25,4 +30,7 @@ def run(folder: Path, force: bool) -> None:
         write_atomically(folder / name, csv_text(table))
     say(f"Wrote simulated {', '.join(tables)}. Try:")
     for step in (f"cd {shlex.quote(str(folder))}", *STEPS):
+        say(f"  {step}")
+    say("Or with stock that carries over, and shipments that take a week:")
+    for step in STOCK_STEPS:
         say(f"  {step}")

@@ -8,24 +8,22 @@ import numpy as np
 import pandas as pd
 
 from trustdro.cli.terminal import progress, say, show_json, show_table, show_trust
-from trustdro.errors import InputError
-from trustdro.fusion import FUSIONS
 from trustdro.data.history import History
-from trustdro.io import state
+from trustdro.errors import InputError
+from trustdro.evaluation import Backtest, backtest
+from trustdro.fusion import FUSIONS
+from trustdro.io import hub, state
 from trustdro.io.options import ReadOptions
-from trustdro.io.reading import load_history
+from trustdro.io.reading import Reading, load_history
 from trustdro.io.regions import read_regions
 from trustdro.io.writing import csv_text, write_atomically
 from trustdro.labels import amount
 from trustdro.problem import AllocationProblem
-from trustdro.studies import Backtest, backtest, wildfire
+from trustdro.studies import wildfire
 from trustdro.trust.rules import RULES
 from trustdro.validation import choose
 
-REVISIONS = (
-    "Losses use the observations as given. If those were revised later, "
-    "they are better than what was known at the time."
-)
+MODEL = ("under_cost", "over_cost", "budget", "radius", "order", "carry_over")
 READING = [field.name for field in fields(ReadOptions)]
 
 
@@ -37,6 +35,7 @@ class TrainFlags:
     under_cost: float | None
     over_cost: float | None
     budget: float | None
+    carry_over: float | None
     radius: float | None
     order: int
     samples: int
@@ -52,8 +51,16 @@ class TrainFlags:
     horizon: int | None
     sources: tuple[str, ...] | None
     exclude_regions: tuple[str, ...] | None
+    exclude_sources: tuple[str, ...] | None
+    horizon_unit: str | None
+    since: str | None
+    until: str | None
+    interval: float | None
+    where: tuple[str, ...] | None
+    column: tuple[str, ...] | None
     benchmark: str | None
     delay: int | None
+    replay: str
     date_order: str | None
     decimal: str | None
     encoding: str | None
@@ -76,7 +83,7 @@ class TrainFlags:
         misplaced = (
             simulated
             if self.forecasts
-            else self.given("target", "horizon", "sources", "exclude_regions", "benchmark")
+            else self.given("benchmark", *sorted(set(READING) - {"date_order", "decimal", "encoding"}))
         )
         for name in misplaced:
             use = "the simulation, and does not go with" if self.forecasts else "your own files, and needs"
@@ -85,6 +92,9 @@ class TrainFlags:
             raise InputError(
                 "with files, give --under-cost and --over-cost, or a --regions table that has them"
             )
+        replace(AllocationProblem(1, 1), **self.given(*MODEL))
+        if self.regions:
+            hub.locate(self.regions)
         self.check_out()
 
     def check_out(self) -> None:
@@ -103,103 +113,132 @@ class TrainFlags:
 
 def run(flags: TrainFlags, notes: list[str]) -> None:
     flags.check()
-    options = ReadOptions(**flags.given(*READING))
-    model = flags.given("under_cost", "over_cost", "budget", "radius", "order")
-    if flags.forecasts and flags.observed:
-        if options.sources and flags.benchmark:
-            options = replace(options, sources=tuple(dict.fromkeys([*options.sources, flags.benchmark])))
-        history, options = load_history(flags.forecasts, flags.observed, options)
-    else:
-        history = flags.simulate(flags.events or 50)
+    reading, model = _read(flags), flags.given(*MODEL)
+    history = reading.history
+    if not flags.forecasts:
         baseline = wildfire.wildfire_problem(len(history.regions))
         model = {
             name: getattr(baseline, name) for name in ("under_cost", "over_cost", "budget", "radius")
         } | model
     names, per_region = (
-        read_regions(flags.regions, history.regions, model, options) if flags.regions else (None, {})
+        read_regions(flags.regions, history.regions, model, reading.options) if flags.regions else (None, {})
     )
     whole = AllocationProblem(**model | per_region)
     problem = whole.select(np.arange(len(history.regions)))
 
-    method = flags.given("fusion", "rule", "gradient", "samples", "delay", "seed")
+    method = flags.given("fusion", "rule", "gradient", "samples", "delay", "seed", "benchmark", "replay")
     engine = flags.engine or ("auto" if flags.forecasts else "cvxpylayers")
-    result = backtest(problem, history, benchmark=flags.benchmark, progress=progress, engine=engine, **method)
+    result = backtest(problem, history, progress=progress, engine=engine, **method)
     result.learner.set_problem(whole, names)  # with the costs of regions that may join later
     test_loss = None
-    if not flags.forecasts:
+    if flags.forecasts:
+        say(reading.line, error=True)
+    elif not problem.keeps_stock:
         fresh, learner = flags.simulate(wildfire.TEST_EVENTS, test=True), result.learner
         test_loss = wildfire.out_of_sample(
             problem, fresh, learner.trust, fusion=learner.fusion, samples=flags.samples
         )
-    remarks = [REVISIONS] if flags.forecasts else []
     if flags.out:
-        _write(flags, flags.out, result, options, notes + remarks)
+        _write(flags, flags.out, result, reading, notes)
     if flags.as_json:
         show_json(_summary(result, test_loss))
     else:
         _show(result, test_loss)
-    for remark in remarks + (
-        [f"Wrote allocations.csv, trust.csv, state.json and report.html to {flags.out}"] if flags.out else []
-    ):
-        say(remark, error=flags.as_json)
+    if flags.forecasts:
+        say(result.remarks["timing"], error=flags.as_json)
+    if flags.out:
+        say(
+            f"Wrote allocations.csv, trust.csv, state.json and report.html to {flags.out}",
+            error=flags.as_json,
+        )
+
+
+def _read(flags: TrainFlags) -> Reading:
+    options = ReadOptions(**flags.given(*READING))
+    if not flags.forecasts or not flags.observed:
+        return Reading(flags.simulate(flags.events or 50), options, "The data are simulated wildfires.", {})
+    if options.sources and flags.benchmark:
+        options = replace(options, sources=tuple(dict.fromkeys([*options.sources, flags.benchmark])))
+    may_keep_stock = bool(flags.carry_over or flags.regions)
+    return load_history(flags.forecasts, flags.observed, options, earlier=may_keep_stock, progress=progress)
 
 
 def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, Any]:
-    learner = result.learner
+    learner, gain, best = result.learner, result.gain, result.gain_over_best
     return {
         "engine": learner.engine,
         "fusion": learner.fusion,
         "rule": learner.rule.name,
+        "corrections": [correction.name for correction in learner.model.corrections],
         "gradient": learner.gradient.name,
-        "delay": learner.delay,
+        "delay": result.delay,
+        "timing": result.timing,
+        "replay": result.replay,
         "events": len(result.losses),
         "mean_loss": result.losses.mean().to_dict() | {"sources": result.source_losses.mean().to_dict()},
         **({} if test_loss is None else {"test_loss": test_loss}),
-        "gain_over_equal": {"value": result.gain.value, "interval": result.gain.interval},
-        "verdict": result.gain.verdict,
+        "gain_over_equal": {"value": gain.value, "interval": gain.interval},
+        "gain_over_best": {"baseline": result.rival, "value": best.value, "interval": best.interval},
+        "verdict": gain.verdict,
+        "band_coverage": result.band_coverage,
+        "service": result.service.T.to_dict(),
         "coverage": result.coverage.to_dict(),
         "trust": result.final_trust.T.to_dict(),
     }
 
 
 def _show(result: Backtest, test_loss: dict[str, Any] | None) -> None:
-    learner = result.learner
+    learner, table = result.learner, result.comparison()
     say(
-        f"{len(result.losses)} events; {learner.fusion} fusion, {learner.rule.name} rule, "
-        f"{learner.engine} engine, delay {learner.delay}"
+        f"{len(result.losses)} events; {learner.fusion} fusion, {learner.rule.name} rule, {learner.engine} "
+        f"engine, delay {result.delay}"
     )
     say()
     show_trust(result.final_trust)
-    table = result.comparison()
-    columns = {
-        "mean loss": table["mean_loss"].map(amount),
-        "/ equal": table["over_equal"].map("{:.3f}".format, "ignore"),
-    }
-    if result.benchmark is not None and (benchmark := result.losses["benchmark"].mean()):
-        columns["/ benchmark"] = (table["mean_loss"] / benchmark).map("{:.3f}".format)
+    columns = {"mean loss": table["mean_loss"].where(table["mean_loss"] > result.negligible, 0).map(amount)}
+    for rival in ("equal", "textbook", "benchmark"):
+        if rival in result.methods and (yardstick := result.yardstick(rival)) > 0:
+            columns[f"/ {rival}"] = (table["mean_loss"] / yardstick).map("{:.3f}".format)
+    columns["demand met"] = result.service["met"].rename(result.titles).map("{:.1%}".format)
     if result.coverage.min() < 1:
         columns["own forecasts"] = table["coverage"].map("{:.0%}".format, "ignore")
-    if test_loss is not None:
-        tested = [test_loss.get(method, np.nan) for method in result.losses] + list(
-            test_loss["sources"].values()
-        )
-        columns[f"on {wildfire.TEST_EVENTS} fresh events"] = pd.Series(map(amount, tested), table.index)
-    show_table(["method", *columns], pd.DataFrame(columns).astype(object).fillna("").itertuples())
-    say(result.gain.verdict)
+    if test_loss is not None:  # the test holds trust fixed, and has no corrections
+        row_of = {
+            "learned": "trust_alone" if "trust_alone" in result.methods else "learned",
+            "equal": "equal",
+        }
+        tested = {result.titles[row]: test_loss[key] for key, row in row_of.items()}
+        tested |= {f"{source} alone": loss for source, loss in test_loss["sources"].items()}
+        columns[f"on {wildfire.TEST_EVENTS} fresh events"] = pd.Series(tested).map(amount)
+    show_table(
+        ["method", *columns], pd.DataFrame(columns, table.index).astype(object).fillna("").itertuples()
+    )
+    for sentence in filter(None, (result.gain.verdict, result.remarks["shares"], result.remarks["band"])):
+        say(sentence)
 
 
-def _report(result: Backtest, notes: list[str]) -> str:
+def _report(result: Backtest, reading: Reading, notes: list[str]) -> str:
     from trustdro.report import render_report  # Matplotlib is slow to import
 
-    return render_report(result, notes)
+    task = {"Target": reading.options.target, "Horizon": reading.options.horizon}
+    return render_report(
+        result,
+        notes,
+        facts={name: str(v) for name, v in task.items() if v is not None},
+        read=reading.line,
+        places=reading.places,
+    )
 
 
-def _write(flags: TrainFlags, folder: Path, result: Backtest, options: ReadOptions, notes: list[str]) -> None:
+def _write(flags: TrainFlags, folder: Path, result: Backtest, reading: Reading, notes: list[str]) -> None:
+    saved = state.State(
+        result.learner, reading.options, flags.benchmark, reading.places, trained=len(result.history)
+    )
     texts = {
         "allocations.csv": csv_text(result.allocation_table()),
         "trust.csv": csv_text(result.trust_table()),
-        "report.html": _report(result, notes),
-        "state.json": state.dumps(state.State(result.learner, options, flags.benchmark)),
+        "report.html": _report(result, reading, notes),
+        "state.json": state.dumps(saved),
     }
     folder.mkdir(parents=True, exist_ok=True)
     with state.locked(folder / "state.json"):

@@ -126,4 +126,4 @@ class _PullBack(torch.autograd.Function):
 
 
 for _operation in (_Solve, _PullBack):  # torch would work the signature out again at every call
-    _operation.forward.__signature__ = inspect.signature(_operation.forward)  # type: ignore[attr-defined]
+    _operation.forward.__signature__ = inspect.signature(_operation.forward)  # type: ignore[union-attr]

@@ -8,14 +8,14 @@ from trustdro.engines.exact.newsvendor import Regions
 from trustdro.engines.exact.optimum import Optimum
 from trustdro.engines.layer import checked_samples
 from trustdro.errors import InputError, SolveError
-from trustdro.problem import AllocationProblem
+from trustdro.problem import Problem
 from trustdro.validation import Array
 
 TOLERANCE = 1e-6  # of the cost, with unequal usage
 MAX_PLANS = 50_000_000
 
 
-def whole_units(problem: AllocationProblem, samples: Any, allocation: Array) -> Array:
+def whole_units(problem: Problem, samples: Any, allocation: Array) -> Array:
     """Return the whole-number allocation within the budget that has the least expected cost.
 
     The cost is that of (7) with lambda held at its optimum, which is the sample average unless the

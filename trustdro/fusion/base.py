@@ -7,16 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 
-from trustdro.errors import InputError
 from trustdro.data.forecasts import Forecast, even_levels
+from trustdro.errors import InputError
 from trustdro.validation import broadcast_shapes, finite_tensor, values_of
 
 Blend: TypeAlias = Callable[[torch.Tensor], torch.Tensor]
-"""Takes weights (H, K) and returns samples (N, K).
-
-The weights are trust times a scale, and zero for an absent source. Scaling a region's weights scales
-its samples, so one gradient serves to learn both.
-"""
+"""Takes trust (H, K), which is zero for an absent source, and returns samples (N, K) in ascending order."""
 
 Fusion: TypeAlias = Callable[[Forecast, int], Blend]
 """Takes a forecast that covers every region, and N. It does the work that does not depend on trust."""

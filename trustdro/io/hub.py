@@ -1,28 +1,20 @@
-"""Finds the files in a hubverse folder, and picks one target and horizon from them."""
+"""Finds the files in a hub's folder, and what their names and the hub's configuration say."""
 
+import json
 import re
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
-from urllib.parse import unquote
+from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from trustdro.errors import InputError
 from trustdro.io.files import SUFFIXES
-from trustdro.io.limits import check_size
-from trustdro.io.matching import loose
-from trustdro.io.numbers import MISSING
-from trustdro.io.options import ReadOptions
-from trustdro.io.table import Table
-from trustdro.labels import event_key, listing
-from trustdro.validation import Array
+from trustdro.io.files.limits import check_size
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
-OUTPUT_TYPES = ("quantile", "sample", "mean", "median")  # those that state an amount, most informative first
-TARGET_DATA = ("time-series", "oracle-output", "target-hospital-admissions")
+SUBMISSIONS = ("model-output", "data-processed", "data-forecasts")
+ROUND_AND_MODEL = re.compile(r"(\d{4}-\d\d-\d\d)-(.+)")
 
 
 def describe(source: Source, what: str) -> str:
@@ -41,129 +33,97 @@ def locate(source: Source) -> Path | pd.DataFrame:
     return path
 
 
+def submissions(root: Path) -> Path | None:
+    """The folder of a hub's forecasts."""
+    names = [str(configuration(root, "admin").get("model_output_dir") or SUBMISSIONS[0]), *SUBMISSIONS]
+    return next(
+        (
+            root / name
+            for name in names
+            if (root / name).is_dir() and ".." not in name and not Path(name).is_absolute()
+        ),
+        None,
+    )
+
+
 def forecast_files(source: Source) -> list[Path | pd.DataFrame]:
     """A file, or the tables under a folder: a hub's root, its ``model-output``, or one model's folder."""
     path = locate(source)
     if isinstance(path, pd.DataFrame) or not path.is_dir():
         return [path]
-    return _tables(path / "model-output" if (path / "model-output").is_dir() else path)
+    return list(tables(submissions(path) or path))
 
 
-def observation_files(source: Source) -> list[Path | pd.DataFrame]:
-    """A file, or a hub's target data: the time series if it has one, and else the oracle output."""
-    path = locate(source)
-    if isinstance(path, pd.DataFrame) or not path.is_dir():
-        return [path]
-    folder = path / "target-data" if (path / "target-data").is_dir() else path
-    for stem in TARGET_DATA:
-        for candidate in (folder / f"{stem}.csv", folder / f"{stem}.parquet", folder / stem):
-            if candidate.exists():
-                return _tables(candidate) if candidate.is_dir() else [candidate]
-    if (path / "model-output").is_dir():
-        raise InputError(
-            f"{path}: this hub has none of {listing(TARGET_DATA)} in target-data; name the file itself"
-        )
-    return _tables(folder)
-
-
-def _tables(folder: Path) -> list[Path | pd.DataFrame]:
+def tables(folder: Path) -> list[Path]:
     files = [
         path
         for path in sorted(folder.rglob("*"))
         if path.suffix.lower() in SUFFIXES
-        and path.suffix.lower() != ".txt"
-        and not any(part.startswith((".", "~$")) for part in path.relative_to(folder).parts)
+        and not any(part.startswith((".", "~$")) for part in path.parts[len(folder.parts) :])
         and path.is_file()
     ]
     if not files:
         raise InputError(f"{folder}: the folder holds no CSV, TSV, xlsx or Parquet file")
     check_size(folder, sum(path.stat().st_size for path in files), "bytes of input")
-    return list(files)
+    return files
 
 
 def in_hub(file: Path | pd.DataFrame) -> bool:
-    """Whether a file lies in its model's folder, so that it holds that model's forecasts only."""
+    """Whether a file lies in its model's folder, so that it is one team's submission."""
     if isinstance(file, pd.DataFrame):
         return False
     folder = file.absolute().parent
-    return file.stem.endswith(f"-{folder.name}") or folder.parent.name == "model-output"
+    return file.stem.endswith(f"-{folder.name}") or (
+        folder.parent.name in SUBMISSIONS and "=" not in folder.name
+    )
 
 
-def model_of(file: Path | pd.DataFrame) -> str | None:
-    """The source that a hub's file name, ``<round>-<model_id>``, stands for."""
+def model_of(file: Path | pd.DataFrame) -> str:
+    """The source of a table without a column for it: the model's folder, or the file's name less any date."""
     if isinstance(file, pd.DataFrame):
-        return None
+        return "forecast"
     if in_hub(file):
         return file.absolute().parent.name
-    match = re.fullmatch(r"\d{4}-\d\d-\d\d-(.+)", file.stem)
-    return match[1] if match else None
+    return match[2] if (match := ROUND_AND_MODEL.fullmatch(file.stem)) else file.stem
 
 
-def partitions(file: Path | pd.DataFrame) -> dict[str, str]:
-    """The columns that a partitioned data set keeps in its folders' names, as in ``as_of=2025-01-11``."""
-    parts = () if isinstance(file, pd.DataFrame) else file.parts[:-1]
-    pairs = (part.split("=", 1) for part in parts if "=" in part)
-    return {key: unquote(value) for key, value in pairs if key in ("as_of", "target", "output_type")}
+def round_of(file: Path | pd.DataFrame) -> str | None:
+    """The date in the name of a submission, ``<round>-<model_id>``."""
+    match = ROUND_AND_MODEL.fullmatch(file.stem) if in_hub(file) else None
+    return match and match[1]
 
 
-def states_amount(table: Table) -> Array:
-    """The rows whose output type is an amount, and not a probability."""
-    return table.labels("output_type").where(lambda kind: kind.casefold() in (*OUTPUT_TYPES, ""))
+def configuration(start: Source, name: str) -> dict[str, Any]:
+    """``hub-config/<name>.json`` of the hub that a path lies in, or nothing."""
+    if isinstance(start, pd.DataFrame):
+        return {}
+    path = Path(start).expanduser().absolute()
+    for folder in (path, *path.parents[:3]):
+        if (file := folder / "hub-config" / f"{name}.json").is_file():
+            try:
+                content = json.loads(file.read_bytes())
+            except (OSError, ValueError) as error:
+                raise InputError(f"{file}: cannot be read ({error})") from None
+            return content if isinstance(content, dict) else {}
+    return {}
 
 
-class TaskPicker:
-    """A row filter that keeps one target and horizon, and remembers which others it met."""
-
-    def __init__(self, options: ReadOptions) -> None:
-        self.options = options
-        self.met: set[tuple[str, str]] = set()
-        self.fitting: list[tuple[str, str]] = []
-
-    def __call__(self, table: Table) -> Array:
-        keep = states_amount(table)
-        if "target" not in table and "horizon" not in table:
-            return keep
-        targets, horizons, named = (
-            table.labels("target"),
-            table.labels("horizon"),
-            table.labels("region").where(bool),
-        )
-        pairs = targets.codes.astype(np.int64) * len(horizons.names) + horizons.codes
-        wanted = []
-        for pair in np.flatnonzero(np.bincount(pairs[keep & named])):
-            target, horizon = (
-                targets.names[pair // len(horizons.names)],
-                horizons.names[pair % len(horizons.names)],
-            )
-            task = target, "" if horizon.casefold() in MISSING else loose(horizon)
-            self.met.add(task)
-            if ("target" not in table or self.options.target in (None, target)) and (
-                "horizon" not in table or self.options.horizon is None or task[1] == str(self.options.horizon)
-            ):
-                self.fitting.append(task)
-                wanted += (
-                    [pair] if task == self.fitting[0] else []
-                )  # a second task is an error, so its rows can go
-        return keep & (np.isin(pairs, wanted) | ~named)
-
-    def settle(self, place: str) -> ReadOptions:
-        """Return the options with the target and horizon filled in, or ask for them."""
-        targets, horizons = ({task[side] for task in self.fitting} for side in (0, 1))
-        if self.met and (len(targets) != 1 or len(horizons) != 1):
-            offer = "; ".join(
-                f"{repr(target) + ' at ' if target else ''}horizon "
-                + ", ".join(sorted((h or "none" for t, h in self.met if t == target), key=event_key))
-                for target in sorted({target for target, _ in self.met})
-            )
-            flags = [
-                flag for flag, found in (("--target", targets), ("--horizon", horizons)) if len(found) != 1
-            ]
-            trouble = (
-                "several targets or horizons are present"
-                if self.fitting
-                else "nothing has that target and horizon"
-            )
-            raise InputError(f"{place}: {trouble}; choose with {' and '.join(flags)}. There is: {offer}")
-        target, horizon = self.fitting[0] if self.fitting else ("", "")
-        steps = int(horizon) if re.fullmatch(r"-?[0-9]+", horizon) else self.options.horizon
-        return replace(self.options, target=target or self.options.target, horizon=steps)
+def time_units(start: Source) -> dict[str, str]:
+    """The unit of the horizon by target, from ``tasks.json``. That of "" holds if all targets agree."""
+    units: dict[str, str] = {}
+    try:
+        for task in (
+            task for item in configuration(start, "tasks").get("rounds", ()) for task in item["model_tasks"]
+        ):
+            for target in task.get("target_metadata", ()):
+                if unit := target.get("time_unit"):
+                    units |= dict.fromkeys(
+                        [target["target_id"], *(target.get("target_keys") or {}).values()], unit
+                    )
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{start}: hub-config/tasks.json does not follow the hubverse's schema ({error!r})"
+        ) from None
+    return units | (
+        {"": unit} if len(set(units.values())) == 1 and (unit := next(iter(units.values()))) else {}
+    )

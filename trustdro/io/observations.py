@@ -1,31 +1,33 @@
-"""Reads what happened: plain tables, and a hub's target file, time series or oracle output."""
+"""Matches the rows of observations to the events and regions that were forecast."""
 
 import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from trustdro.data import Report
+from trustdro.data.calendar import usual_step
 from trustdro.errors import DataWarning, InputError
-from trustdro.io import hub
-from trustdro.io.columns import OBSERVATIONS
-from trustdro.io.events import read_events, require_order
-from trustdro.io.files import read_table
-from trustdro.io.matching import fullest, match, merge_spellings, suggestion
-from trustdro.io.numbers import read_numbers
+from trustdro.io.cells.events import require_order
+from trustdro.io.cells.matching import fullest, match, merge_spellings, suggestion
+from trustdro.io.cells.rows import Rows
+from trustdro.io.forecasts.parsing import ONE_REGION
+from trustdro.io.observed import Observed
 from trustdro.io.options import ReadOptions
-from trustdro.io.rows import Rows
-from trustdro.io.table import Labels, Table
 from trustdro.labels import event_key, listing
-from trustdro.validation import Array
+
+OTHER_UNITS = 10.0  # forecasts this many times demand, or this small a part of it, are of something else
 
 
 class Observations:
-    """The demand at some events, with the file's names matched to the expected events and regions.
+    """The demand from the first expected event on, with the file's names matched to the expected ones.
 
     Attributes
     ----------
     demand : dict
-        By event and region. Regions that were not expected keep the file's name.
+        The newest values by event and region. Names that were not expected are the file's.
+    versions : list of Report
+        What each version changed, if the file has versions.
     spelling : dict
         For each expected region that was found, the fuller of the two spellings.
     later_events : list
@@ -33,45 +35,86 @@ class Observations:
     """
 
     def __init__(
-        self, source: hub.Source, options: ReadOptions, events: Sequence[str], regions: Sequence[str]
+        self, observed: Observed, options: ReadOptions, events: Sequence[str], regions: Sequence[str]
     ) -> None:
-        self.place = hub.describe(source, "observations")
-        rows = _read(source, options, regions)
+        rows, self.account, self.place = observed.rows, observed.account, observed.account.place
         theirs = sorted(rows.labels["event"].names, key=event_key)
         require_order(rows)
-        event_of = match(theirs, events)
-        if not event_of:
-            raise InputError(
-                f"{self.place}: none of its events ({theirs[0]!r} to {theirs[-1]!r}) is among those "
-                f"forecast or decided ({events[0]!r} to {events[-1]!r}); check the event column"
-            )
-        self.later_events = [e for e in theirs if e not in event_of and event_key(e) > event_key(events[-1])]
+        self._event_of, self.step = match(theirs, events), usual_step(theirs)
+        self.later_events = [
+            e for e in theirs if e not in self._event_of and event_key(e) > event_key(events[-1])
+        ]
+        self._span = f"({theirs[0]!r} to {theirs[-1]!r})", f"({events[0]!r} to {events[-1]!r})"
         rows.labels["region"] = merge_spellings(rows.labels["region"], lambda: rows.key("event", "as_of"))
         names = rows.labels["region"].names
-        region_of = match(names, regions)
-        excluded = set(match(options.exclude_regions, names).values()) - set(region_of)
-        wanted = rows.labels["event"].where(event_of.__contains__) & ~rows.labels["region"].where(
-            excluded.__contains__
+        unnamed = len(names) == len(regions) == 1 and (
+            ONE_REGION in (*names, *regions) or "region" not in self.account.roles
         )
-        rows = _latest(rows.take(wanted))
-        if (negative := rows.numbers["demand"] < 0).any():
-            raise InputError(
-                f"{rows.place(int(negative.argmax()))}: demand is negative; "
-                "correct it, or leave it empty if unknown"
-            )
-        self._rows, self._event_of, self._region_of = rows, event_of, region_of
-        rows = rows.take(~np.isnan(rows.numbers["demand"]))
-        self.spelling = {
-            ours: fullest([ours, name]) if ours.casefold() != name.casefold() else ours
-            for name, ours in region_of.items()
+        self._region_of = {names[0]: regions[0]} if unnamed else match(names, regions)
+        excluded = set(match(options.exclude_regions, names).values()) - set(self._region_of)
+        wanted = rows.labels["event"].where(
+            lambda event: event in self._event_of or event_key(event) > event_key(events[0])
+        )
+        rows = self._checked(rows.take(wanted & ~rows.labels["region"].where(excluded.__contains__)))
+        newest = rows.take(np.diff(rows.key("event", "region"), append=-1) != 0)
+        self.demand = {
+            report.event: dict(report.demand) for report in self._reports(newest, by_version=False)
         }
-        self._strangers = [name for name in rows.labels["region"].names if name not in region_of]
-        self.demand: dict[str, dict[str, float]] = {}
-        for index, value in enumerate(rows.numbers["demand"].tolist()):
-            region = rows.labels["region"][index]
-            self.demand.setdefault(event_of[rows.labels["event"][index]], {})[
-                region_of.get(region, region)
-            ] = value
+        self.versions = (
+            self._reports(_changes(rows), by_version=True) if any(rows.labels["as_of"].names) else []
+        )
+        self._rows = newest.take(newest.labels["event"].where(self._event_of.__contains__))
+        self.spelling = {ours: _spelling(ours, name, unnamed) for name, ours in self._region_of.items()}
+        measured = self._rows.labels["region"].take(~np.isnan(self._rows.numbers["demand"]))
+        self._strangers = [name for name in measured.names if name not in self._region_of]
+        self.places = {
+            self._region_of[name]: place
+            for name, place in self.account.places.items()
+            if name in self._region_of
+        }
+
+    def describe(self) -> str:
+        versions = len({report.as_of for report in self.versions})
+        values = int((~np.isnan(self._rows.numbers["demand"])).sum())
+        return self.account.describe(
+            f"{values:,} value(s) used" + (f", in {versions} version(s)" if versions else "")
+        )
+
+    def require_overlap(self) -> None:
+        if not self._event_of:
+            raise InputError(
+                f"{self.place}: none of its events {self._span[0]} is among those forecast or decided "
+                f"{self._span[1]}; check the event column"
+            )
+
+    def check_amounts(self, expected: Mapping[str, Mapping[str, float]], step: float) -> None:
+        """Refuse a part of each period's demand that stands in for all of it.
+
+        ``step`` is the time between events.
+        """
+        pairs = [
+            (level, self.demand[e][r])
+            for e, levels in expected.items()
+            for r, level in levels.items()
+            if r in self.demand.get(e, ())
+        ]
+        forecast, demand = np.abs(np.reshape(pairs, (-1, 2))).T
+        if not (both := (forecast > 0) & (demand > 0)).any():
+            return
+        ratio, parts = float(np.median(forecast[both] / demand[both])), step / self.step
+        if parts > 1.9 and ratio > max(1.6, parts**0.6):
+            raise InputError(
+                f"{self.place}: there are {parts:.0f} observations for each forecast event, and the "
+                "forecasts are about "
+                f"{ratio:.1f} times one of them, so they look like totals; sum the observations to the "
+                "forecasts' periods"
+            )
+        if both.sum() >= 5 and not 1 / OTHER_UNITS < ratio < OTHER_UNITS:
+            message = (
+                f"{self.place}: the forecasts are about {ratio:.3g} times these observations; check their "
+                "target and unit"
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
 
     def check_names(self, expected: Mapping[str, Sequence[str]]) -> None:
         """Refuse a likely misspelling: an unknown region that only occurs where an expected one does not."""
@@ -96,50 +139,64 @@ class Observations:
             )
             warnings.warn(message, DataWarning, stacklevel=3)
 
-
-def _read(source: hub.Source, options: ReadOptions, known: Sequence[str]) -> Rows:
-    targets: set[str] = set()
-
-    def keep(table: Table) -> Array:
-        labels, amounts = table.labels("target"), hub.states_amount(table)
-        targets.update(filter(None, labels.take(amounts).names))
-        return amounts & labels.where(lambda name: not name or options.target in (None, name))
-
-    parts = []
-    for file in hub.observation_files(source):
-        fixed = hub.partitions(file)
-        if fixed.get("output_type", "mean") not in hub.OUTPUT_TYPES:
-            continue
-        targets.update([fixed["target"]] if "target" in fixed else [])
-        if options.target not in (None, fixed.get("target", options.target)):
-            continue
-        if len(table := read_table(file, OBSERVATIONS, keep, options.encoding, known)):
-            same_for_all = Labels.constant(fixed.get("as_of", ""), len(table))
-            labels = {
-                "event": read_events(table, "event", options.date_order),
-                "region": table.names("region"),
-                "as_of": read_events(table, "as_of", options.date_order)
-                if "as_of" in table
-                else same_for_all,
-            }
-            parts.append(Rows.of(table, labels, read_numbers(table, ["demand"], options.decimal)))
-    place = hub.describe(source, "observations")
-    if targets and (options.target not in targets if options.target else len(targets) > 1):
-        trouble = (
-            f"has no target {options.target!r}"
-            if options.target
-            else "has several targets; choose with --target"
+    def _checked(self, rows: Rows) -> Rows:
+        """Sort by event, region and version, without repeats. Only an expected event's faults are errors."""
+        rows.labels["as_of"] = rows.labels["as_of"].ordered(sorted(rows.labels["as_of"].names, key=event_key))
+        rows = rows.take(rows.key("event", "region", "as_of").argsort(kind="stable"))
+        same, expected = (
+            np.diff(rows.key("event", "region", "as_of")) == 0,
+            rows.labels["event"].where(self._event_of.__contains__),
         )
-        raise InputError(f"{place} {trouble}. There is: {listing(sorted(targets), 20)}")
-    if not parts:
-        raise InputError(f"{place}: there are no observations below the header")
-    return Rows.join(parts)
+        if self.account.columns & {
+            "source",
+            "model",
+            "model_id",
+        }:  # a table of forecasts may state an outcome just once
+            rows = _filled(rows, same)
+        for index in rows.conflicts(same & expected[1:], ["demand"])[:1].tolist():
+            raise InputError(rows.conflict(index, ["demand"], self.account.mend_for(rows, index)))
+        negative, newest = rows.numbers["demand"] < 0, np.diff(rows.key("event", "region"), append=-1) != 0
+        if (faulty := negative & newest & expected).any():
+            raise InputError(
+                f"{rows.place(int(faulty.argmax()))}: demand is negative; correct it, or leave it empty if "
+                "unknown"
+            )
+        rows.numbers["demand"] = np.where(negative, np.nan, rows.numbers["demand"])
+        return rows.without_repeats(same)
+
+    def _reports(self, rows: Rows, *, by_version: bool) -> list[Report]:
+        found: dict[tuple[str, str | None], dict[str, float]] = {}
+        columns = (
+            np.array(rows.labels[key].names, object)[rows.labels[key].codes]
+            for key in ("event", "region", "as_of")
+        )
+        for event, region, as_of, value in zip(*columns, rows.numbers["demand"].tolist(), strict=True):
+            if value == value:
+                key = self._event_of.get(event, event), as_of if by_version else None
+                found.setdefault(key, {})[self._region_of.get(region, region)] = value
+        return [Report(event, demand, as_of) for (event, as_of), demand in found.items()]
 
 
-def _latest(rows: Rows) -> Rows:
-    """Keep the newest version of each observation."""
-    rows.labels["as_of"] = rows.labels["as_of"].ordered(sorted(rows.labels["as_of"].names, key=event_key))
-    key = rows.key("event", "region", "as_of")
-    order = key.argsort(kind="stable")
-    rows = rows.take(order).without_repeats(np.diff(key[order]) == 0, ("demand",))
-    return rows.take(np.diff(rows.key("event", "region"), append=-1) != 0)
+def _spelling(ours: str, theirs: str, unnamed: bool) -> str:
+    if unnamed:
+        return theirs if ours == ONE_REGION else ours
+    return fullest([ours, theirs]) if ours.casefold() != theirs.casefold() else ours
+
+
+def _filled(rows: Rows, same: np.ndarray) -> Rows:
+    """Give an empty cell the value of another row for the same event and region."""
+    starts, demand = np.flatnonzero(np.append(True, ~same)[: len(rows)]), rows.numbers["demand"]
+    stated = (
+        np.repeat(np.fmax.reduceat(demand, starts), np.diff(starts, append=len(rows)))
+        if len(rows)
+        else demand
+    )
+    return Rows(rows.labels, rows.numbers | {"demand": np.where(np.isnan(demand), stated, demand)})
+
+
+def _changes(rows: Rows) -> Rows:
+    """The sorted rows that give a first value or another one."""
+    rows = rows.take(~np.isnan(rows.numbers["demand"]))
+    return rows.without_repeats(
+        (np.diff(rows.key("event", "region")) == 0) & (np.diff(rows.numbers["demand"]) == 0)
+    )

@@ -2,71 +2,213 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from trustdro.errors import DataWarning
-from trustdro.data.forecasts import Forecast
-from trustdro.data.history import History
-from trustdro.io.assembly import assemble
-from trustdro.io.encoding import peek
-from trustdro.io.forecast_rows import read_forecast_rows
-from trustdro.io.hub import Source, locate
+from trustdro.data import Forecast, History, Report, Round
+from trustdro.data.calendar import instant, is_date, usual_step
+from trustdro.errors import DataWarning, InputError
+from trustdro.io import hub
+from trustdro.io.account import check_named_columns
+from trustdro.io.cells.encoding import peek
+from trustdro.io.cells.matching import match
+from trustdro.io.forecasts import Forecasts, read_rounds
+from trustdro.io.forecasts.gathering import Progress
+from trustdro.io.forecasts.reader import renamed, transposed
+from trustdro.io.forecasts.timing import UNIT_LENGTHS
+from trustdro.io.layouts.spreadsheet import EITHER
 from trustdro.io.observations import Observations
+from trustdro.io.observed import read_observed
 from trustdro.io.options import ReadOptions
-from trustdro.labels import natural_key
+from trustdro.labels import event_key, natural_key
 from trustdro.validation import Array
 
 
-def read_forecasts(forecasts: Source, **options: Any) -> dict[str, Forecast]:
+@dataclass
+class Reading:
+    history: History
+    options: ReadOptions  # with the target and horizon that were read
+    line: str  # what was read
+    places: dict[str, str]
+
+
+def read_forecasts(forecasts: hub.Source, **options: Any) -> dict[str, Forecast]:
     """Read forecasts alone, by event and in order. The arguments are those of `read_history`."""
-    return assemble(read_forecast_rows(forecasts, ReadOptions(**options), (), strict=True)[0])
+    found = read_rounds(forecasts, ReadOptions(**options), earlier=False)
+    check_named_columns(found.options, [found.account])
+    return {item.event: item.forecast for item in found.rounds}
 
 
-def read_history(forecasts: Source, observed: Source, **options: Any) -> History:
+def read_history(forecasts: hub.Source, observed: hub.Source, **options: Any) -> History:
     """Read forecasts and observations from files, hub folders or pandas frames.
 
     Parameters
     ----------
     forecasts, observed : path or DataFrame
-        CSV, TSV, xlsx or Parquet, in the plain or the hubverse columns, or a hub's folder.
+        CSV, TSV, xlsx or Parquet in any of the known layouts, or a hub's folder. One table may be both.
     target : str, optional
     horizon : int, optional
-        Needed when the forecasts have several. The horizon becomes the history's ``delay``.
+        Needed when the forecasts have several. Without dates, the horizon becomes the history's ``delay``.
+    horizon_unit : {"hour", "day", "week", "month"}, optional
+        For a table with the round's date and a horizon, but no event.
     sources : list of str, optional
         Read only these.
-    exclude_regions : list of str
+    exclude_regions, exclude_sources : list of str
+    since, until : optional
+        The first and the last event to read.
+    where : mapping of a column to a value or a list of them
+        Keep only these rows, in each table that has the column.
+    column : mapping of a role to a column or a list of them
+        Such as ``{"region": "store", "demand": "sold"}``.
+    interval : float, optional
+        What a lower and an upper column cover.
     date_order : {"dmy", "mdy"}, optional
     decimal : {".", ","}, optional
     encoding : str, optional
         These three settle what a file leaves ambiguous. What a file shows by itself goes first.
     """
-    return load_history(forecasts, observed, ReadOptions(**options))[0]
+    return load_history(forecasts, observed, ReadOptions(**options)).history
 
 
-def load_history(forecasts: Source, observed: Source, options: ReadOptions) -> tuple[History, ReadOptions]:
-    """Return the history, and the options with the target and horizon that were read."""
-    locate(observed)  # a wrong path should not wait for the forecasts to be read
-    rows, options = read_forecast_rows(forecasts, options, [peek(observed)], strict=True)
-    by_event = assemble(rows)
-    regions = next(iter(by_event.values())).regions
-    observations = Observations(observed, options, list(by_event), regions)
-    observations.check_names({event: forecast.covering[1] for event, forecast in by_event.items()})
-
-    spelled = tuple(observations.spelling.get(region, region) for region in regions)
-    ordered = sorted(range(len(regions)), key=lambda index: natural_key(spelled[index]))
-    names = [spelled[index] for index in ordered]
-    demand = np.array(
-        [[observations.demand.get(event, {}).get(regions[k], np.nan) for k in ordered] for event in by_event]
+def load_history(
+    forecasts: hub.Source,
+    observed: hub.Source,
+    options: ReadOptions,
+    *,
+    earlier: bool = True,
+    progress: Progress | None = None,
+) -> Reading:
+    hub.locate(observed)  # a wrong path should not wait for the forecasts to be read
+    found = read_rounds(forecasts, options, known=[peek(observed)], earlier=earlier, progress=progress)
+    events, first = [item.event for item in found.rounds], found.rounds[0].forecast
+    table = read_observed(
+        observed, found.options, [*first.regions, *first.sources], timed=any("T" in event for event in events)
     )
-    warn_of_totals(demand, names)
-    renamed = [
-        f if spelled == regions else replace(f, regions=spelled).select(regions=names)
-        for f in by_event.values()
-    ]
-    return History(renamed, demand, list(by_event), max(options.horizon or 0, 0)), options
+    check_named_columns(options, [found.account, table.account])
+    rounds = oriented(
+        found,
+        table.rows.labels["region"].names,
+        hub.model_of(hub.forecast_files(forecasts)[0]) if EITHER in found.account.layouts else "",
+    )
+    observations = Observations(table, found.options, events, rounds[0].forecast.regions)
+    _check(found, rounds, observations, same=_is_same(forecasts, observed))
+    if _is_same(forecasts, observed):
+        table.account.ignored.clear()  # its other columns are the forecasts
+    history = _history(rounds, observations, found.options)
+    warn_of_totals(history.demand, history.regions)
+    places = {
+        observations.spelling.get(region, region): place
+        for region, place in (found.account.places | observations.places).items()
+    }
+    places = {region: places[region] for region in history.regions if region in places}
+    return Reading(
+        history, found.options, f"Read {found.describe()}. Read {observations.describe()}.", places
+    )
+
+
+def oriented(found: Forecasts, regions: Sequence[str], source: str) -> list[Round]:
+    """In a sheet without a column for either, the columns are sources unless they are known ``regions``."""
+    if EITHER in found.account.layouts:
+        by_region = bool(match(found.rounds[0].forecast.sources, regions))
+        found.account.layouts = {f"a column per {'region' if by_region else 'source'}": None}
+        found.rounds = [transposed(item, source) for item in found.rounds] if by_region else found.rounds
+    return found.rounds
+
+
+def _is_same(forecasts: hub.Source, observed: hub.Source) -> bool:
+    first, second = hub.locate(forecasts), hub.locate(observed)
+    return (
+        first.is_file() and first.samefile(second)
+        if isinstance(first, Path) and isinstance(second, Path)
+        else first is second
+    )
+
+
+def _check(found: Forecasts, rounds: list[Round], observations: Observations, *, same: bool) -> None:
+    ours, theirs, unit = found.account.roles, observations.account.roles, found.options.horizon_unit
+    if same and (both := theirs["demand"].keys() & ours.get("value", {}).keys()):
+        raise InputError(
+            f"{observations.place}: the column {both.pop()!r} would be both the forecast and the demand; "
+            "name the demand's column with --column demand=NAME"
+        )
+    if found.unit_guessed and abs(observations.step / UNIT_LENGTHS[unit or ""] - 1) > 0.1:
+        raise InputError(
+            f"{found.account.place}: there is no target_end_date, and nothing says what unit the horizon is "
+            "in; pass --horizon-unit"
+        )
+    observations.require_overlap()
+    observations.check_names({item.event: item.forecast.covering[1] for item in rounds})
+    some = rounds[:: max(1, len(rounds) // 40)]
+    expected = {
+        item.event: dict(zip(item.forecast.regions, item.forecast.consensus()[:, 0], strict=True))
+        for item in some
+    }
+    observations.check_amounts(expected, usual_step(item.event for item in rounds))
+
+
+def _history(rounds: list[Round], observations: Observations, options: ReadOptions) -> History:
+    ours, spelling = rounds[0].forecast.regions, observations.spelling
+    regions = sorted(ours, key=lambda region: natural_key(spelling.get(region) or region))
+    names, events = [spelling.get(region, region) for region in regions], [item.event for item in rounds]
+    rounds = [renamed(item, {}, spelling) for item in rounds]
+
+    def row(event: str) -> Array:
+        return np.array([observations.demand.get(event, {}).get(region, np.nan) for region in regions])
+
+    last, decided = event_key(events[-1]), set(events)
+    history = History(
+        forecasts=[item.forecast.select(regions=names) for item in rounds],
+        demand=list(map(row, events)),
+        events=events,
+        delay=max(options.horizon or 0, 0),
+        issues=[item.issue for item in rounds if item.issue],
+        versions=[
+            Report(
+                report.event,
+                {spelling[r]: value for r, value in report.demand.items() if r in spelling},
+                report.as_of,
+            )
+            for report in _usable(observations, rounds)
+        ],
+        earlier=[item.earlier for item in rounds] if any(item.earlier for item in rounds) else (),
+        skipped={
+            event: row(event)
+            for event in observations.demand
+            if event not in decided and event_key(event) < last
+        },
+    )
+    return replace(history, delay=history.usual_delay("newest")) if history.issues else history
+
+
+def _usable(observations: Observations, rounds: list[Round]) -> list[Report]:
+    """The versions, unless they cannot say what was known at any round."""
+    dates = sorted({report.as_of or "" for report in observations.versions})
+    first, last = ((item.issue.date if item.issue else item.event) for item in (rounds[0], rounds[-1]))
+    if not dates:
+        return []
+    if not all(map(is_date, [*dates, last])) or instant(dates[0]) > instant(last):
+        if len(dates) > 1:
+            message = (
+                f"{observations.place}: no version is dated before a round, so decisions see the newest "
+                "values"
+            )
+            warnings.warn(message, DataWarning, stacklevel=4)
+        return []
+    if (
+        blind := sum(
+            instant(item.issue.date if item.issue else item.event) < instant(dates[0]) for item in rounds
+        )
+    ) > 5 + len(rounds) / 5:
+        message = (
+            f"{observations.place}: the first version is of {dates[0]}, so the {blind} rounds from {first} "
+            "until then "
+            "had no outcome to learn from; see --since and --replay newest"
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return observations.versions
 
 
 def warn_of_totals(amounts: Array, regions: Sequence[str], tolerance: float = 0.03) -> None:

@@ -1,4 +1,4 @@
-"""Reads the table of per-region costs, usage and support."""
+"""Reads the tables with a row for each region: its costs, and its counted stock."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from trustdro.errors import DataWarning, InputError
 from trustdro.data.forecasts import positions
+from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
-from trustdro.io.columns import REGIONS
-from trustdro.io.files import read_table
-from trustdro.io.matching import match, suggestion
-from trustdro.io.numbers import read_numbers
+from trustdro.io.cells.matching import match, suggestion
+from trustdro.io.cells.numbers import read_numbers
+from trustdro.io.cells.rows import Rows
+from trustdro.io.cells.table import Table
+from trustdro.io.files import Request, read_sheet
+from trustdro.io.layouts import REGIONS, STOCK
 from trustdro.io.options import ReadOptions
-from trustdro.io.rows import Rows
-from trustdro.io.table import Table
 from trustdro.labels import listing
 from trustdro.validation import Array
 
-COLUMNS = ("under_cost", "over_cost", "usage", "lower", "upper")
-DEFAULTS = {"usage": 1.0, "lower": 0.0, "upper": np.inf}
+COLUMNS = ("under_cost", "over_cost", "usage", "lower", "upper", "carry_over")
+DEFAULTS = {"usage": 1.0, "lower": 0.0, "upper": np.inf, "carry_over": 0.0}
 
 
 def read_regions(
@@ -34,9 +34,7 @@ def read_regions(
     The names are ``regions``, and then the table's other regions, which may join later. ``fallback``
     fills the table's gaps, with a number or with values for the first of the names.
     """
-    table = read_table(
-        hub.locate(source), REGIONS, lambda t: np.ones(len(t), bool), options.encoding, regions
-    )
+    table = read_sheet(hub.locate(source), Request(REGIONS, options, regions)).table
     rows = _rows(table, options)
     listed = [rows.labels["region"][index] for index in range(len(rows))]
     name_of = match(regions, listed)
@@ -103,6 +101,44 @@ def _rows(table: Table, options: ReadOptions) -> Rows:
         "upper",
         "lies below the lower end, so the support is empty",
     )
+    table.refuse(
+        (numbers["carry_over"] < 0) | (numbers["carry_over"] > 1), "carry_over", "must be a share from 0 to 1"
+    )
+    return _one_each(table, numbers)
+
+
+def _one_each(table: Table, numbers: dict[str, Array]) -> Rows:
     rows = Rows.of(table, {"region": table.names("region")}, numbers)
     rows = rows.take(rows.key("region").argsort(kind="stable"))
-    return rows.without_repeats(np.diff(rows.key("region")) == 0, COLUMNS)
+    same = np.diff(rows.key("region")) == 0
+    for index in rows.conflicts(same, list(numbers))[:1].tolist():
+        raise InputError(rows.conflict(index, list(numbers)))
+    return rows.without_repeats(same)
+
+
+def read_stock(source: hub.Source, regions: Sequence[str], options: ReadOptions) -> dict[str, float]:
+    """The counted stock by region. A region without a count keeps its computed stock."""
+    table = read_sheet(hub.locate(source), Request(STOCK, options, regions)).table
+    numbers = read_numbers(table, ["stock"], options.decimal)
+    table.refuse(numbers["stock"] < 0, "stock", "is negative, which a count cannot be")
+    rows = _one_each(table, numbers)
+    listed = [rows.labels["region"][index] for index in range(len(rows))]
+    name_of, excluded, counted = (
+        match(listed, regions),
+        match(listed, options.exclude_regions),
+        dict[str, float](),
+    )
+    for index, (name, count) in enumerate(zip(listed, rows.numbers["stock"].tolist(), strict=True)):
+        if name not in name_of and name not in excluded:
+            raise InputError(
+                f"{rows.place(index)}: there is no such region{suggestion(name, regions)}; use the "
+                "forecasts' names"
+            )
+        counted |= {name_of[name]: count} if name in name_of and count == count else {}
+    if lacking := [region for region in regions if region not in counted]:
+        warnings.warn(
+            f"{table.name} has no count for {listing(lacking)}, so the computed stock stands there",
+            DataWarning,
+            stacklevel=2,
+        )
+    return counted

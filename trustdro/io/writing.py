@@ -1,9 +1,11 @@
 """Writes files so that a crash cannot leave half of one, and names cannot become formulas."""
 
 import contextlib
+import io
 import os
 import re
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -59,3 +61,23 @@ def csv_text(table: pd.DataFrame) -> str:
     text_columns = table.select_dtypes(exclude="number").columns
     safe = table.assign(**{column: table[column].map(_inert) for column in text_columns})
     return safe.to_csv(index=False, lineterminator="\n")
+
+
+def with_events_replaced(text: str, rows: pd.DataFrame, order: Sequence[str]) -> str:
+    """A written table in which ``rows`` replace or join those of the same events.
+
+    The others keep their text.
+    """
+    old, new = (
+        pd.read_csv(io.StringIO(table), dtype=str, keep_default_na=False) for table in (text, csv_text(rows))
+    )
+    place = {_inert(event): index for index, event in enumerate(order)}
+    if not set(new) - {"stock"} <= set(old) or not old["event"].isin(place).all():
+        raise ValueError("it is not the table that trustdro wrote")
+    replaced = old["event"].isin(new["event"])
+    if "allocation" in new and (unknown := new["allocation"] == "").any():  # from before the state kept them
+        new = pd.concat([new[~unknown], old[replaced & old["event"].isin(new["event"][unknown])]])
+    joined = pd.concat([old[~replaced], new]).sort_values(
+        "event", key=lambda events: events.map(place), kind="stable"
+    )
+    return joined.to_csv(index=False, lineterminator="\n")

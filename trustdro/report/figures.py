@@ -1,7 +1,7 @@
-"""The report's four figures. They do not use pyplot, so they open no window and keep no global state."""
+"""The report's figures. They do not use pyplot, so they open no window and keep no global state."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
+from trustdro.evaluation import Backtest
 from trustdro.labels import printable
-from trustdro.studies import Backtest
 from trustdro.validation import Array
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#b5b5b5"
@@ -26,6 +26,10 @@ def _label(name: str, width: int = 28) -> str:
     if len(name) > width:
         name = f"{name[: width // 2]}…{name[-(width // 2 - 1) :]}"
     return name.replace("$", r"\$")
+
+
+def _place(region: str, places: Mapping[str, str] | None) -> str:
+    return (places or {}).get(region, region)
 
 
 def _events(axes: Axes, events: Sequence[str], ticks: int = 7) -> None:
@@ -62,8 +66,10 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
     upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     totals, events = result.losses.cumsum(), list(result.losses.index)
     styles: dict[str, tuple[str, dict[str, Any]]] = {
-        "learned": ("learned trust", {"color": BLUE, "linewidth": 2.5, "zorder": 5}),
+        "learned": (result.titles["learned"], {"color": BLUE, "linewidth": 2.5, "zorder": 5}),
         "equal": ("equal trust", {"color": ORANGE}),
+        "textbook": ("textbook rule", {"color": PALETTE[3]}),
+        "trust_alone": ("learned trust, uncorrected", {"color": PALETTE[5]}),
         "benchmark": (_label(result.benchmark or ""), {"color": GREEN}),
         "hindsight": ("best fixed trust (hindsight)", {"color": "black", "linestyle": "--", "linewidth": 1}),
         "floor": ("perfect foresight", {"color": "black", "linestyle": ":", "linewidth": 1}),
@@ -103,13 +109,13 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
     return figure
 
 
-def plot_trust_over_time(result: Backtest) -> Figure:
+def plot_trust_over_time(result: Backtest, places: Mapping[str, str] | None = None) -> Figure:
     """Each source's trust at each event: by region for up to four regions, and else averaged over them."""
     history = result.history
     present = np.stack([forecast.present for forecast in history.forecasts])
     if len(history.regions) <= 4:
         panels = {
-            _label(name): np.where(present[..., k], result.trust[..., k], np.nan)
+            _label(_place(name, places)): np.where(present[..., k], result.trust[..., k], np.nan)
             for k, name in enumerate(history.regions)
         }
     else:
@@ -142,14 +148,14 @@ def _largest(result: Backtest, most: int) -> Array:
     return np.sort(np.argsort(-np.nansum(result.allocations, 0), kind="stable")[:most])
 
 
-def plot_trust_map(result: Backtest) -> Figure:
+def plot_trust_map(result: Backtest, places: Mapping[str, str] | None = None) -> Figure:
     """The final trust of each source in each region, for up to the 80 largest regions."""
     shown = [result.history.regions[k] for k in _largest(result, MOST_COLUMNS)]
     trust = result.learner.trust.reindex(columns=shown).dropna(axis=1)
     trust = trust.loc[trust.mean(axis=1).sort_values(ascending=False, kind="stable").index]
     rows, columns = trust.shape
     roomy = columns <= 12 and rows <= 15
-    regions = [_label(name, 18) for name in trust.columns]
+    regions = [_label(_place(name, places), 18) for name in trust.columns]
     upright = not roomy or max(map(len, regions)) * columns > 70
     height = 0.9 + rows * (0.45 if roomy else 0.22) + (0.07 * max(map(len, regions)) if upright else 0)
     figure = Figure((min(WIDTH, 4 + 1.1 * columns), max(height, 2.2)), layout="constrained")
@@ -180,7 +186,7 @@ def plot_trust_map(result: Backtest) -> Figure:
     return figure
 
 
-def plot_allocations(result: Backtest) -> Figure:
+def plot_allocations(result: Backtest, places: Mapping[str, str] | None = None) -> Figure:
     """Allocation against demand, one panel for each of up to the 60 largest regions, under their total."""
     history, shown = result.history, _largest(result, MOST_PANELS)
     columns = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 4
@@ -219,7 +225,7 @@ def plot_allocations(result: Backtest) -> Figure:
         panel(grid[0, :], "all regions together", next(sums), next(sums), 6)
     for place, k in enumerate(shown):
         title, cell = (
-            _label(history.regions[k], 96 // columns),
+            _label(_place(history.regions[k], places), 96 // columns),
             grid[total_rows + place // columns, place % columns],
         )
         axes, handles = panel(
@@ -232,4 +238,49 @@ def plot_allocations(result: Backtest) -> Figure:
     _legend(
         figure, list(zip(handles, ["allocation", f"demand{note}"], strict=True)), loc="upper center", ncols=2
     )
+    return figure
+
+
+def plot_calibration(result: Backtest) -> Figure:
+    """How often demand lay within each stated central band, against what that band claims."""
+    figure = Figure((4.6, 4.2), layout="constrained")
+    axes, widths = figure.subplots(), np.array([*np.arange(1, 10) / 10, 0.95])
+    axes.plot([0, 1], [0, 1], color=GREY, linewidth=1)
+    axes.plot(widths, result.calibration(widths), color=BLUE, marker="o", markersize=4, clip_on=False)
+    axes.text(0.04, 0.96, "bands too wide", va="top", color="#777777")
+    axes.text(0.96, 0.04, "bands too narrow", ha="right", color="#777777")
+    axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="the band claims", ylabel="demand was inside", aspect="equal")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def plot_stock(result: Backtest) -> Figure:
+    """Over all regions: the stock carried into each event, the shortage, and what spoiled after it."""
+    share, events = (
+        result.setting.problem.per_region(len(result.history.regions)).carry_over,
+        result.history.events,
+    )
+    figure = Figure((WIDTH, 6), layout="constrained")
+    panels = {
+        "stock carried in": result.stock,
+        "shortage": np.maximum(result.shortage, 0),
+        "waste": (1 - share) * np.maximum(-result.shortage, 0),
+    }
+    for axes, (title, units) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+        lines = [
+            (
+                axes.plot(
+                    np.nansum(units[result.methods.index(method)], 1), color=colour, **_dots(len(events))
+                )[0],
+                result.titles[method],
+            )
+            for method, colour in (("textbook", PALETTE[3]), ("learned", BLUE))
+        ]
+        axes.set_title(title if np.nansum(units) else f"{title}: none", loc="left", fontsize=10)
+        axes.set_ylabel("units")
+        _amounts(axes)
+        _events(axes, events, 6)
+    _legend(figure, lines[::-1], loc="outside upper center", ncols=2)
     return figure

@@ -1,6 +1,6 @@
 """Experiments built on the learner: simulations, backtests and sweeps."""
 
-from trustdro.studies.backtesting import Backtest, backtest
+from trustdro.evaluation import Backtest, backtest
 from trustdro.studies.sweeps import sweep
 from trustdro.studies.wildfire import fixed_trust_losses, simulate_wildfire, wildfire_problem
 

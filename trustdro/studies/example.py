@@ -36,10 +36,27 @@ def example_tables(seed: int = 0) -> dict[str, pd.DataFrame]:
     forecasts = table("value", values.round(1), source=list(SOURCES), region=list(REGIONS), quantile=LEVELS)
     observed = table("demand", demand.astype(int), region=list(REGIONS))
     costs = {"under_cost": [5, 8, 4, 5], "over_cost": [1, 1.5, 1, 1], "usage": [1, 1.5, 1, 1]}
+    rounds = _rounds(forecasts, generator)
     return {
         "forecasts.csv": forecasts[forecasts["event"] < events[-1]],
         "observed.csv": observed[observed["event"] < events[-1]],
         "regions.csv": pd.DataFrame({"region": list(REGIONS), **costs}),
         "next-forecasts.csv": forecasts[forecasts["event"] == events[-1]],
         "next-observed.csv": observed[observed["event"] == events[-1]],
+        "rounds.csv": rounds[rounds["reference_date"] < events[-2]],
+        "next-round.csv": rounds[rounds["reference_date"] == events[-2]],
+        "stock.csv": pd.DataFrame({"region": list(REGIONS), "stock": [60, 25, 140, 0]}),
     }
+
+
+def _rounds(forecasts: pd.DataFrame, generator: np.random.Generator) -> pd.DataFrame:
+    """Each week's forecasts for that week, and less exact ones for the next."""
+    weeks = forecasts["event"].unique()
+    errors = generator.lognormal(0, 0.1, len(forecasts) // len(LEVELS)).repeat(len(LEVELS))
+    week_before = forecasts["event"].map(dict(zip(weeks[1:], weeks, strict=False)))
+    now = forecasts.assign(reference_date=forecasts["event"], horizon=0)
+    ahead = forecasts.assign(
+        reference_date=week_before, horizon=1, value=(forecasts["value"] * errors).round(1)
+    )
+    rounds = pd.concat([now, ahead.dropna()]).sort_values("reference_date", kind="stable")
+    return rounds[["reference_date", "horizon", *forecasts]]

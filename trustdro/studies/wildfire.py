@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from trustdro.data.forecasts import Forecast
+from trustdro.data.history import History
 from trustdro.engines import AllocationLayer
 from trustdro.errors import InputError
-from trustdro.data.forecasts import Forecast
 from trustdro.fusion import FUSIONS
-from trustdro.data.history import History
 from trustdro.problem import AllocationProblem
 from trustdro.validation import Array, as_array, choose, whole_number
 

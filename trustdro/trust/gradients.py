@@ -1,4 +1,4 @@
-"""Two ways to get dL/dt: through the solver's derivative, or by solving again and again."""
+"""Two ways to get the loss's gradient: through the solver's derivative, or by solving again and again."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,9 +10,13 @@ import torch
 from trustdro.errors import InputError
 from trustdro.validation import Array
 
-TensorFunction: TypeAlias = Callable[[torch.Tensor], torch.Tensor]
-Gradient: TypeAlias = Callable[[TensorFunction], Array]
-"""Takes the loss as a function of the allocation, once it is known, and returns dL/dt. It is used once."""
+Parameters: TypeAlias = dict[str, Array]
+"""All that is learned, by name: "trust", and the parameters of the corrections."""
+
+Decide: TypeAlias = Callable[[dict[str, torch.Tensor]], torch.Tensor]
+Loss: TypeAlias = Callable[[torch.Tensor], torch.Tensor]
+Gradient: TypeAlias = Callable[[Loss], Parameters]
+"""Takes the loss as a function of the allocation, once it is known. A revised outcome calls it again."""
 
 
 class Estimator(Protocol):
@@ -20,37 +24,45 @@ class Estimator(Protocol):
 
     name: ClassVar[str]
 
-    def __call__(self, decide: TensorFunction, trust: Array, present: Array) -> tuple[torch.Tensor, Gradient]:
-        """Return the allocation ``decide(trust)``, and the way to its gradient in the ``present`` entries."""
+    def __call__(
+        self, decide: Decide, parameters: Parameters, present: Array
+    ) -> tuple[torch.Tensor, Gradient]:
+        """Return ``decide(parameters)`` and the way to its gradient. Trust has one only where ``present``."""
         ...
 
 
 @dataclass(frozen=True)
 class Analytic:
-    """Automatic differentiation through the fusion and the engine: no further solve."""
+    """Automatic differentiation through the fusion, the corrections and the engine: no further solve."""
 
     name: ClassVar[str] = "analytic"
 
-    def __call__(self, decide: TensorFunction, trust: Array, present: Array) -> tuple[torch.Tensor, Gradient]:
-        with torch.enable_grad():
-            leaf = torch.tensor(trust, requires_grad=True)
-            allocation = decide(leaf)
+    def __call__(
+        self, decide: Decide, parameters: Parameters, present: Array
+    ) -> tuple[torch.Tensor, Gradient]:
+        with torch.inference_mode(False), torch.enable_grad():
+            leaves = {name: torch.tensor(value, requires_grad=True) for name, value in parameters.items()}
+            allocation = decide(leaves)
 
-        def gradient(loss: TensorFunction) -> Array:
-            with torch.enable_grad():
-                return torch.autograd.grad(loss(allocation), leaf)[0].numpy() * present
+        def gradient(loss: Loss) -> Parameters:
+            with torch.inference_mode(False), torch.enable_grad():
+                found = torch.autograd.grad(
+                    loss(allocation), [*leaves.values()], retain_graph=True, materialize_grads=True
+                )
+            gradients = {name: values.numpy() for name, values in zip(leaves, found, strict=True)}
+            return gradients | {"trust": gradients["trust"] * present}
 
         return allocation.detach(), gradient
 
 
 @dataclass(frozen=True)
 class FiniteDifference:
-    """The paper's trial and error (lines 5 to 10 of Algorithm 1): 2HK further solves, and no autograd.
+    """The paper's trial and error (lines 5 to 10 of Algorithm 1): two solves an entry, no autograd.
 
     Parameters
     ----------
     step : float
-        How far one entry of trust is raised and lowered while the others, and the noise, stay fixed.
+        How far one entry is raised and lowered while the others, and the noise, stay fixed.
     """
 
     step: float = 1e-3
@@ -60,18 +72,26 @@ class FiniteDifference:
         if not 0 < self.step < 1:
             raise InputError(f"the finite-difference step must lie between 0 and 1, got {self.step}")
 
-    def __call__(self, decide: TensorFunction, trust: Array, present: Array) -> tuple[torch.Tensor, Gradient]:
-        def gradient(loss: TensorFunction) -> Array:
-            estimate = np.zeros(trust.shape)
-            for source, region in np.argwhere(present):
-                increase, decrease = torch.tensor(trust), torch.tensor(trust)
-                increase[source, region] += self.step
-                decrease[source, region] = max(trust[source, region] - self.step, 0.0)
-                change = loss(decide(increase)) - loss(decide(decrease))
-                estimate[source, region] = change / (increase - decrease)[source, region]
+    def __call__(
+        self, decide: Decide, parameters: Parameters, present: Array
+    ) -> tuple[torch.Tensor, Gradient]:
+        centre = {name: torch.tensor(value) for name, value in parameters.items()}
+
+        def slope(loss: Loss, name: str, index: tuple[int, ...]) -> float:
+            increase, decrease = centre[name].clone(), centre[name].clone()
+            increase[index] += self.step
+            decrease[index] -= min(self.step, parameters[name][index]) if name == "trust" else self.step
+            change = loss(decide(centre | {name: increase})) - loss(decide(centre | {name: decrease}))
+            return float(change / (increase - decrease)[index])
+
+        def gradient(loss: Loss) -> Parameters:
+            estimate = {name: np.zeros(value.shape) for name, value in parameters.items()}
+            for name, values in estimate.items():
+                for index in np.ndindex(values.shape):
+                    values[index] = slope(loss, name, index) if name != "trust" or present[index] else 0.0
             return estimate
 
-        return decide(torch.tensor(trust)), gradient
+        return decide(centre), gradient
 
 
 ESTIMATORS: dict[str, Callable[..., Estimator]] = {

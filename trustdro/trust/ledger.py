@@ -1,67 +1,102 @@
-"""The learner's record of its decisions and their outcomes."""
+"""The learner's record of its decisions, of their outcomes, and of which outcomes have taught it."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
-import torch
+from trustdro.data.calendar import Calendar
+from trustdro.data.records import Records
+from trustdro.trust.model import Learned
+from trustdro.trust.plan import Plan
+from trustdro.validation import Array
 
-from trustdro.errors import InputError
-from trustdro.data.forecasts import Forecast
-from trustdro.trust.gradients import Gradient
-from trustdro.trust.rules import Proposal
-from trustdro.validation import Array, as_array
-
-
-@dataclass
-class Waiting:
-    """All that is needed to learn from a decision once its outcome is known."""
-
-    forecast: Forecast  # only the sources present and the regions covered
-    level: Array  # the sources' consensus in each region
-    proposal: Proposal
-    budget: float | None
-    allocation: Array
-    learned: Array  # per region, whether its outcome has been used
-    previous_level: dict[str, float]  # to make the decision again if its forecast is corrected
-    solved: tuple[torch.Tensor, Gradient] | None = field(
-        default=None, repr=False
-    )  # saves a solve; never stored
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"solved": None}
+REVISABLE = 4  # for this many decisions, a lesson is learned again when its outcome is revised
+PATIENCE = 52  # after this many later lessons, a decision still without its outcome gives up its plan
 
 
 @dataclass
 class Entry:
-    """One event. Only the demand is kept once everything has been learned, to recognise it again."""
+    """One decided event."""
 
-    position: int
-    regions: tuple[str, ...]  # as the forecast listed them
-    demand: dict[str, float]
-    waiting: Waiting | None
+    listed: tuple[str, ...]  # the regions, as the forecast listed them
+    regions: tuple[str, ...]  # those that were covered
+    allocation: Array
 
-    @property
-    def missing(self) -> tuple[str, ...]:
+
+@dataclass
+class Open:
+    """A decision that can still teach."""
+
+    plan: Plan
+    taught: frozenset[str] = frozenset()
+    passed: int = 0  # how many lessons of later events have been settled
+
+
+@dataclass
+class Lesson:
+    """The outcome of one event in some regions, as it first became known."""
+
+    event: str
+    regions: frozenset[str]
+    decided: int  # how many decisions had been made by then
+    shape: tuple[int, ...]  # of the roster by then
+    result: tuple[Learned, bytes, Learned] | None = (
+        None  # from this memory, these values gave that; never stored
+    )
+
+
+@dataclass
+class Ledger:
+    """What has been learned is ``settled``, followed by the ``lessons`` with their outcomes as now known."""
+
+    calendar: Calendar = field(default_factory=Calendar)
+    entries: dict[str, Entry] = field(default_factory=dict)
+    records: Records = field(default_factory=Records)
+    open: dict[str, Open] = field(default_factory=dict)
+    settled: Learned = field(default_factory=Learned)
+    lessons: list[Lesson] = field(default_factory=list)
+    consensus: dict[str, float] = field(default_factory=dict)  # at the last event
+
+    def record(self, event: str, entry: Entry, plan: Plan) -> None:
+        """Enter a decision, or replace that of the same event."""
+        self.calendar.add(event)
+        self.entries[event], self.open[event] = entry, Open(plan)
+        if event == self.calendar.events[-1]:
+            self.consensus = dict(zip(entry.regions, plan.outlooks[-1].consensus.tolist(), strict=True))
+
+    def missing(self, event: str) -> tuple[str, ...]:
         """The regions that were allocated to and have no outcome yet."""
-        regions = () if self.waiting is None else self.waiting.forecast.regions
-        return tuple(region for region in regions if region not in self.demand)
+        recorded = self.records.latest.get(event, {})
+        return tuple(region for region in self.entries[event].regions if region not in recorded)
 
-    def read(self, demand: Any) -> dict[str, float]:
-        """Return the numbers in a mapping or Series by region, or in an array in the forecast's order."""
-        by_name = hasattr(demand, "keys")
-        regions = [str(region) for region in demand.keys()] if by_name else self.regions  # noqa: SIM118
-        values = as_array(
-            "demand", [value for _, value in demand.items()] if by_name else demand, allow_nan=True
-        )
-        if values.shape != (len(regions),):
-            raise InputError(
-                f"demand must have one number for each of {len(regions)} regions, got shape {values.shape}"
-            )
-        return {
-            region: value for region, value in zip(regions, values.tolist(), strict=True) if value == value
-        }
+    def new_lessons(self, events: list[str], records: Records, shape: tuple[int, ...]) -> list[Lesson]:
+        """The outcomes among these events that are known and have not taught yet."""
+        lessons = []
+        for event in sorted(self.open.keys() & set(events), key=self.calendar.place.__getitem__):
+            untaught = (records.known(event).keys() & self.entries[event].regions) - self.open[event].taught
+            if untaught:
+                lessons.append(Lesson(event, frozenset(untaught), len(self.calendar), shape))
+        return sorted(lessons, key=lambda lesson: bool(self.open[lesson.event].taught))  # stragglers last
 
-    def outcome(self, regions: tuple[str, ...]) -> Array:
-        """The recorded demand in these regions, with NaN where there is none."""
-        return np.array([self.demand.get(region, np.nan) for region in regions])
+    def add_lessons(self, lessons: list[Lesson]) -> None:
+        self.lessons += lessons
+        for lesson in lessons:
+            self.open[lesson.event].taught |= lesson.regions
+
+    def settle(self, age: int = REVISABLE) -> None:
+        """Make lessons of this age final, and drop the plans that can teach no more.
+
+        All must have results.
+        """
+        while self.lessons and len(self.calendar) - self.lessons[0].decided >= age:
+            lesson, place = self.lessons.pop(0), self.calendar.place
+            assert lesson.result is not None
+            self.settled, needed = lesson.result[2], {other.event for other in self.lessons}
+            for event, decision in list(self.open.items()):
+                if place[event] > place[lesson.event]:
+                    break
+                decision.passed += event != lesson.event
+                if event not in needed:
+                    decision.plan.run = None
+                    if decision.passed >= PATIENCE or len(decision.taught) == len(
+                        self.entries[event].regions
+                    ):
+                        del self.open[event]

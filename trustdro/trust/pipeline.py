@@ -1,41 +1,47 @@
-"""Weights to samples to a decision: the function that the estimators differentiate."""
+"""A problem with named regions, and the fusion and engine that serve it."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 
+from trustdro.data.forecasts import Forecast, positions
 from trustdro.engines import DROLayer
 from trustdro.errors import InputError
-from trustdro.data.forecasts import Forecast, positions
 from trustdro.fusion import FUSIONS, Blend
 from trustdro.labels import listing
-from trustdro.problem import AllocationProblem, Problem
+from trustdro.problem import Problem
+from trustdro.validation import Array
+
+KEPT_LAYERS = 16
 
 
+@dataclass(frozen=True, eq=False)
 class Pipeline:
-    """A problem with named regions, which can be solved on any of them that a forecast covers."""
+    """It can be solved on any of the regions that a forecast covers."""
 
-    def __init__(
-        self, problem: Problem, regions: Sequence[str] | None, engine: str, samples: int, seed: int
-    ) -> None:
-        self.whole = DROLayer(problem, engine)
-        self.problem, self.samples, self.seed = problem, samples, seed
-        self.regions = None if regions is None else tuple(regions)
-        if self.regions is not None and problem.dimensions not in (None, len(self.regions)):
+    problem: Problem
+    regions: tuple[str, ...] | None
+    fusion: str | None  # settled by the first forecast
+    engine: str
+    samples: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "engine", DROLayer(self.problem, self.engine).engine)
+        if self.regions is not None and self.problem.dimensions not in (None, len(self.regions)):
             raise InputError(
-                f"the problem has {problem.dimensions} regions, but {len(self.regions)} are named"
+                f"the problem has {self.problem.dimensions} regions, but {len(self.regions)} are named"
             )
-        self._last: tuple[tuple[str, ...], DROLayer] | None = None
 
-    @property
-    def divisible(self) -> bool:
-        """Whether regions can be left out and reordered. Extra constraints refer to them by position."""
-        return isinstance(self.problem, AllocationProblem) and self.problem.constraints is None
+    @cached_property
+    def _layers(self) -> dict[tuple[str, ...], DROLayer]:
+        return {}
 
     @property
     def needs_names(self) -> bool:
-        return not self.divisible or self.problem.dimensions is not None
+        return not self.problem.divisible or self.problem.dimensions is not None
 
     def covered(self, forecast: Forecast) -> Forecast:
         """The part of a forecast that a decision is made on."""
@@ -47,7 +53,7 @@ class Pipeline:
                 f"the problem has no costs for {listing(sorted(unknown))}; leave it out, or add it "
                 "with --regions (in the library, set_problem)"
             )
-        if not self.divisible and self.regions is not None:
+        if not self.problem.divisible and self.regions is not None:
             if missing := [region for region in self.regions if region not in regions]:
                 raise InputError(
                     f"no source covers {listing(missing)}, and this problem cannot leave a region out"
@@ -56,23 +62,36 @@ class Pipeline:
         return forecast.select(sources, regions)
 
     def layer(self, regions: tuple[str, ...]) -> DROLayer:
-        problem = self.problem
-        if (
-            self.regions in (None, regions)
-            or not self.needs_names
-            or not isinstance(problem, AllocationProblem)
-        ):
-            return self.whole
-        if self._last is None or self._last[0] != regions:
-            self._last = (
-                regions,
-                DROLayer(problem.select(positions(regions, self.regions or ())), self.whole.engine),
-            )
-        return self._last[1]
+        key = () if self.regions in (None, regions) or not self.needs_names else regions
+        if key not in self._layers:
+            if len(self._layers) >= KEPT_LAYERS:
+                self._layers.clear()
+            problem = self.problem.select(positions(regions, self.regions or ())) if key else self.problem
+            self._layers[key] = DROLayer(problem, self.engine)
+        return self._layers[key]
 
-    def blend(self, forecast: Forecast, fusion: str) -> Blend:
-        blend = FUSIONS[fusion](forecast, self.samples)
-        if isinstance(self.problem, AllocationProblem):
+    def carry_over(self, regions: tuple[str, ...]) -> Array:
+        """Each region's share. One that the problem does not name keeps nothing."""
+        if self.regions is None or self.problem.dimensions is None:
+            return self.problem.per_region(len(regions)).carry_over
+        return np.append(self.problem.per_region(len(self.regions)).carry_over, 0.0)[
+            positions(regions, self.regions)
+        ]
+
+    def is_like(self, other: "Pipeline", regions: tuple[str, ...]) -> bool:
+        """Whether both state the same problem on these regions."""
+        if not (self.problem.divisible and other.problem.divisible):
+            return self.problem is other.problem
+        if self.needs_names and not set(regions) <= set(self.regions or ()):
+            return False
+        ours, theirs = ((p.layer(regions).problem if regions else p.problem) for p in (self, other))
+        return (ours.radius, ours.order) == (theirs.radius, theirs.order) and (
+            not regions or np.array_equal(ours.per_region(len(regions)), theirs.per_region(len(regions)))
+        )
+
+    def blend(self, forecast: Forecast) -> Blend:
+        blend = FUSIONS[self.fusion or ""](forecast, self.samples)
+        if self.problem.by_region:
             return blend
         # A block may span several columns. Shuffling each makes them independent, not comonotone.
         ranks = np.tile(np.arange(self.samples)[:, None], len(forecast.regions))

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from trustdro.contest import padded
 from trustdro.data.forecasts import Forecast, positions
-from trustdro.trust.rules.base import padded
 from trustdro.validation import Array
 
 
@@ -18,10 +18,16 @@ class Roster:
     seen: Array = field(default_factory=lambda: np.zeros((0, 0), bool))
 
     def including(self, forecast: Forecast) -> "Roster":
+        if (forecast.sources, forecast.regions) == (self.sources, self.regions):
+            return Roster(self.sources, self.regions, self.seen | forecast.present)
         sources = tuple(dict.fromkeys(self.sources + forecast.sources))
         regions = tuple(dict.fromkeys(self.regions + forecast.regions))
         wider = Roster(sources, regions, padded(self.seen, len(sources), len(regions)))
         return Roster(sources, regions, wider.seen | wider.spread(forecast, forecast.present))
+
+    def first(self, sources: int, regions: int) -> "Roster":
+        """The roster as it was when it had this many names."""
+        return Roster(self.sources[:sources], self.regions[:regions], self.seen[:sources, :regions])
 
     def cells(self, forecast: Forecast) -> tuple[Array, Array]:
         """The index that takes the forecast's (H, K) part out of an array that spans the roster."""

@@ -1,6 +1,7 @@
 """Arithmetic on trust. Sources run along axis -2 and regions along axis -1."""
 
 import numpy as np
+import torch
 
 from trustdro.validation import Array
 
@@ -12,6 +13,12 @@ def renormalise(weights: Array, present: Array) -> Array:
     """Share each region's trust among the sources present. A region with none gets zeros."""
     kept = (weights + TRACE) * present
     return kept / np.maximum(kept.sum(-2, keepdims=True), TRACE)
+
+
+def among(trust: torch.Tensor, present: Array) -> torch.Tensor:
+    """`renormalise` with a gradient, where every region has a source."""
+    kept = (trust + TRACE) * torch.tensor(present)
+    return kept / kept.sum(-2, keepdim=True)
 
 
 def along(gradient: Array, present: Array) -> Array:

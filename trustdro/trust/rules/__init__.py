@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from trustdro.trust.rules.adaptive import AdaptiveRule, TrustOnlyRule
-from trustdro.trust.rules.base import Feedback, Proposal, Rule, Situation
+from trustdro.trust.rules.base import Feedback, Proposal, Rule
 from trustdro.trust.rules.paper import PaperRule
 
-__all__ = ["RULES", "Feedback", "PaperRule", "Proposal", "Rule", "Situation"]
+__all__ = ["RULES", "Feedback", "PaperRule", "Proposal", "Rule"]
 
 RULES: dict[str, Callable[..., Rule]] = {
     "adaptive": AdaptiveRule,

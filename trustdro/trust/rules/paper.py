@@ -5,9 +5,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from trustdro.contest import Memory
 from trustdro.errors import InputError
 from trustdro.trust import simplex
-from trustdro.trust.rules.base import Feedback, Memory, Proposal, Situation
+from trustdro.trust.rules.base import Feedback, Proposal
+from trustdro.validation import Array
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class PaperRule:
     step_size: float = 1e-3
     name: ClassVar[str] = "paper"
     gradient: ClassVar[str] = "finite-difference"
+    corrections: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         if not 0 < self.step_size < np.inf:
@@ -35,10 +38,8 @@ class PaperRule:
     def widen(self, memory: Memory, sources: int, regions: int) -> Memory:
         return {"trust": simplex.widen(memory.get("trust", np.zeros((0, 0))), sources, regions)}
 
-    def propose(self, memory: Memory, situation: Situation) -> Proposal:
-        return Proposal(
-            simplex.renormalise(memory["trust"], situation.present), np.ones(situation.present.shape[1])
-        )
+    def propose(self, memory: Memory, present: Array) -> Proposal:
+        return Proposal(simplex.renormalise(memory["trust"], present))
 
     def learn(self, memory: Memory, feedback: Feedback) -> Memory:
         trust = np.maximum(memory["trust"] - self.step_size * feedback.gradient, 0)

@@ -1,0 +1,129 @@
+"""Runs a learner through a history, each decision on what was known at its time, beside the baselines."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from trustdro.data import History
+from trustdro.data.history import REPLAYS
+from trustdro.errors import DataWarning, InputError
+from trustdro.evaluation import blends, stocked, textbook
+from trustdro.evaluation.result import Backtest, Walk
+from trustdro.evaluation.setting import Progress, Setting, separate
+from trustdro.problem import Problem
+from trustdro.trust import Decision, TrustLearner
+from trustdro.validation import Array, choose
+
+# Events x sources x regions x samples. The fused forecasts of all events are held at 8 bytes a value.
+MAX_VALUES = 1_000_000_000
+
+
+def backtest(
+    problem: Problem,
+    history: History,
+    *,
+    benchmark: str | None = None,
+    replay: str = "as-known",
+    progress: Progress | None = None,
+    **options: Any,
+) -> Backtest:
+    """Learn through a history, and score the learner and the baselines on the same events and regions.
+
+    Parameters
+    ----------
+    problem : AllocationProblem
+        Per-region values are in the order of ``history.regions``.
+    benchmark : str, optional
+        A source that is scored alone and kept out of the fusion. Only what it covers is decided.
+    replay : {"as-known", "newest"}
+        Which version of demand a decision sees, if the history has versions. Losses use the newest.
+    progress : callable, optional
+        Wraps the long loops: ``progress(items, description)`` must yield the items.
+    **options
+        For `TrustLearner`, such as ``carry_over``. ``delay`` defaults to the history's, unless that has
+        dates.
+    """
+    if not getattr(problem, "by_region", False) or not isinstance(history, History):
+        raise InputError("backtest takes an AllocationProblem and a History")
+    choose("replay", replay, dict.fromkeys(REPLAYS))
+    learner = _learner(problem, history, options)
+    history, reference = separate(history, benchmark)
+    replay = replay if history.versions else "newest"
+    setting = Setting(
+        history,
+        reference,
+        learner.model.pipeline,
+        replay,
+        learner.delay,
+        progress or (lambda items, _: items),
+    )
+    setting.warn_of_gaps()
+    walk = _walk(learner, setting)
+    setting = replace(
+        setting, pipeline=learner.model.pipeline
+    )  # with the fusion that the first forecast settled
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the learner has met the same gaps
+        methods, sources = _baselines(setting, walk.trust, corrected=bool(learner.model.corrections))
+    shipments = np.stack([walk.allocations, *methods.values(), *sources])
+    stock = (
+        stocked.true_stock(setting, shipments) if setting.problem.keeps_stock else np.zeros(shipments.shape)
+    )
+    return Backtest(learner, setting, walk, ("learned", *methods), shipments, stock, benchmark)
+
+
+def _learner(problem: Problem, history: History, options: dict[str, Any]) -> TrustLearner:
+    if (carry_over := options.pop("carry_over", None)) is not None:
+        problem = problem.with_carry_over(carry_over)
+    named = {"regions": history.regions} if problem.dimensions or problem.constraints else {}
+    learner = TrustLearner(problem, **{"delay": history.delay, **named, **options})
+    # Dates replace the delay that was read from them. Algorithm 1 counts events, so it keeps both.
+    if history.issues and "delay" not in options and learner.rule.name != "paper":
+        learner.delay = history.delay if history.delay > history.usual_delay("newest") else 0
+    if (values := history.demand.size * len(history.sources) * learner.model.pipeline.samples) > MAX_VALUES:
+        raise InputError(
+            f"events x sources x regions x samples is {values:,}, above the limit of {MAX_VALUES:,}; "
+            "use fewer sources or samples"
+        )
+    return learner
+
+
+def _walk(learner: TrustLearner, setting: Setting) -> Walk:
+    history, walk = setting.history, Walk.empty(setting.history)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "no source covers", DataWarning)  # said once, for all events
+        for step in learner.follow(setting.track(setting.items, "Learning")):
+            if isinstance(step, Decision):
+                walk.add(step, history)
+    return walk
+
+
+def _baselines(setting: Setting, learned_trust: Array, *, corrected: bool) -> tuple[dict[str, Array], Array]:
+    """Each baseline's allocations by name, and those of the single sources."""
+    history, batches = setting.history, list(blends.batches(setting))
+    best = blends.best_fixed_trust(batches, learned_trust.shape[1:])
+    trusts = {"equal": np.ones(learned_trust.shape), "hindsight": best + np.zeros(learned_trust.shape)}
+    trusts |= {"trust_alone": learned_trust} if corrected else {}
+    benchmark = ["benchmark"] if setting.reference else []
+    floor = np.full(history.demand.shape, np.nan)
+    for batch in batches:
+        floor[np.c_[batch.rows], batch.columns] = batch.foresight()
+    if setting.problem.keeps_stock:
+        spreadsheet, *others = stocked.Baselines(setting, list(trusts.values())).allocate()
+        allocations = np.array(others)
+    else:
+        spreadsheet = textbook.allocate(setting)
+        allocations = np.full((len(trusts) + len(history.sources) + len(benchmark), *floor.shape), np.nan)
+        for batch in setting.track(batches, "Comparing"):
+            allocations[:, np.c_[batch.rows], batch.columns] = blends.allocate(
+                setting, batch, list(trusts.values())
+            )
+    found = dict(zip(trusts, allocations, strict=False)) | {
+        "textbook": spreadsheet,
+        "benchmark": allocations[-1],
+        "floor": floor,
+    }
+    order = ["equal", "textbook", *benchmark, *["trust_alone"] * corrected, "hindsight", "floor"]
+    return {name: found[name] for name in order}, allocations[len(trusts) :][: len(history.sources)]

@@ -1,0 +1,89 @@
+"""How much learning gained over a baseline, and how sure that is."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from trustdro.labels import amount
+from trustdro.validation import Array
+
+FEWEST_EVENTS = 10
+LEVEL = 0.985  # of Student's t; 0.975 covers too little when losses are skewed and persistent
+NEGLIGIBLE = 1e-6  # of what is at stake: a smaller loss is rounding, and no yardstick
+
+
+@dataclass(frozen=True)
+class Gain:
+    """``1 - learned / baseline`` in mean loss, with a 95% interval if there are enough events for one.
+
+    ``verdict`` is the backtest's result in one sentence, which is always against the best baseline.
+    """
+
+    value: float
+    interval: tuple[float, float] | None
+    verdict: str = ""
+
+
+def measure_gain(learned: Array, baseline: Array, *, delay: int = 0, negligible: float = 0.0) -> Gain:
+    """Compare paired losses.
+
+    Against a baseline whose mean is ``negligible``, any real loss counts as -100%.
+    """
+    if baseline.mean() <= negligible:
+        return Gain(-1.0 if learned.mean() > negligible else 0.0, None)
+    ratio = float(learned.mean() / baseline.mean())
+    if len(learned) < max(FEWEST_EVENTS, 3 * (delay + 1)):
+        return Gain(1 - ratio, None)
+    if ratio == 0:
+        return Gain(1.0, (1.0, 1.0))
+    width = _log_width(learned, baseline, delay)
+    return Gain(1 - ratio, (1 - ratio * math.exp(width), 1 - ratio * math.exp(-width)))
+
+
+def _log_width(learned: Array, baseline: Array, delay: int) -> float:
+    """Half the width of the interval for the logarithm of the ratio.
+
+    Neighbouring events are alike, so the variance comes from the few slowest cosine waves of each event's
+    influence, with as many degrees of freedom as waves. A few large events can carry a sum, so the influence
+    is the jackknife's: the change in the ratio without that event.
+    """
+    count = len(learned)
+    rests = (np.maximum(losses.sum() - losses, 1e-3 * losses.sum()) for losses in (learned, baseline))
+    influence = (count - 1) * np.log(np.divide(*rests))
+    waves = max(2, min(round(0.25 * count ** (2 / 3)), count // (4 * (delay + 1))))
+    cosines = np.cos(np.pi * np.arange(1, waves + 1)[:, None] * (np.arange(count) + 0.5) / count)
+    variance = 2 * np.mean((cosines @ influence) ** 2) / count**2
+    return min(float(stdtrit(waves, LEVEL) * np.sqrt(variance)), 20.0)
+
+
+def verdict(gain: Gain, *, learned: float, baseline: float, rival: str, negligible: float) -> str:
+    """One sentence on the gain over ``rival``, from the two mean losses."""
+    against = f"{rival}, the best baseline"
+    if baseline <= negligible:
+        ours = (
+            "neither had any loss to speak of"
+            if learned <= negligible
+            else f"ours was {amount(learned)} an event"
+        )
+        return f"Learning did not help: {against}, left no loss to save, and {ours}."
+    if abs(gain.value) < 5e-4:
+        return f"Learning did not help: the loss was the same as with {against}."
+    if gain.value < -9:
+        return (
+            f"Learning did not help: the loss was {amount(learned)} an event, and {amount(baseline)} with "
+            f"{against}."
+        )
+    if gain.interval is None:
+        sure, spread = False, "too few events to tell this from chance"
+    else:
+        low, high = gain.interval
+        sure = low > 0 or high < 0
+        spread = f"95% interval for the saving: {f'{low:.1%}' if low > -1 else 'below -100%'} to {high:.1%}"
+    side, doubt = "higher" if gain.value < 0 else "lower", "" if sure else ", which could be chance"
+    opening = "did not help" if gain.value < 0 else "helped" if sure else "may have helped"
+    return (
+        f"Learning {opening}: the loss was {abs(gain.value):.1%} {side} than with {against}{doubt} "
+        f"({spread})."
+    )

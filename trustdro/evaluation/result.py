@@ -1,0 +1,326 @@
+"""The result of a backtest: every method's shipments, and the figures that follow from them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from trustdro.contest import divide
+from trustdro.data import History
+from trustdro.data.forecasts import positions
+from trustdro.evaluation.gain import NEGLIGIBLE, Gain, measure_gain, verdict
+from trustdro.evaluation.setting import Setting
+from trustdro.trust import Decision, TrustLearner
+from trustdro.validation import Array
+
+WARM_UP = 10  # events that the band's coverage leaves out
+RIVALS = ("equal", "textbook", "benchmark")
+UNVERSIONED = "If the observations were revised later, they are better than what was known at the time."
+TIMINGS = {
+    "versions": (
+        "Each decision saw the observations as they had been published by its date. Losses use the newest."
+    ),
+    "cutoff": f"Each decision saw the outcomes up to its forecasts' cutoff. {UNVERSIONED}",
+    "dates": (
+        "By the forecasts' dates, each decision saw the outcomes that were at least one whole step old. "
+        f"{UNVERSIONED}"
+    ),
+    "delay": (
+        f"The forecasts have no dates, so each decision saw the outcomes up to {{delay}} + 1 events back. "
+        f"{UNVERSIONED}"
+    ),
+}
+
+
+@dataclass
+class Walk:
+    """What the learner decided, in the history's order of names. NaN is a region that was not covered."""
+
+    allocations: Array  # (M, K)
+    trust: Array  # (M, H, K)
+    band: Array  # (M, 3, K): the 5%, 50% and 95% quantiles
+    ranks: Array  # (M, 2, K): the shares of the samples below demand, and up to it
+    latest: Decision | None = None
+    count: int = 0
+
+    @classmethod
+    def empty(cls, history: History) -> "Walk":
+        events, regions = history.demand.shape
+        allocations, band, ranks = (
+            np.full((events, *middle, regions), np.nan) for middle in ((), (3,), (2,))
+        )
+        return cls(allocations, np.zeros((events, len(history.sources), regions)), band, ranks)
+
+    def add(self, decision: Decision, history: History) -> None:
+        row, columns = self.count, positions(decision.regions, history.regions)
+        demand = history.demand[row, columns]
+        self.allocations[row, columns], self.band[row][:, columns] = decision.allocation, decision.band
+        self.trust[row, positions(decision.sources, history.sources)[:, None], columns] = decision.trust
+        self.ranks[row][:, columns] = (
+            (decision.samples < demand).mean(0),
+            (decision.samples <= demand).mean(0),
+        )
+        self.latest, self.count = decision, row + 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """The result of `backtest`.
+
+    Attributes
+    ----------
+    learner : TrustLearner
+        Ready for the next event.
+    history : History
+        The events that were decided, without the benchmark.
+    allocations, region_losses : arrays, shape (M, K)
+        NaN where a region was not covered, and the loss also where it was not observed.
+    trust : array, shape (M, H, K)
+        The trust that each decision was made with.
+    losses : DataFrame
+        A row for each event with an outcome. The columns are "learned"; "equal"; "textbook"; "benchmark", if
+        there is one; "trust_alone", the learned trust without its corrections, if there are any;
+        "hindsight", the best fixed trust found after the fact; and "floor", with demand known.
+    source_losses : DataFrame
+        The same rows for each source alone. Equal trust in the others fills a source's gaps.
+    coverage : Series
+        The share of the scored forecasts that each source made itself.
+    gain, gain_over_best : Gain
+        Over equal trust and over the baseline named by ``rival``: ``value``, ``interval`` and ``verdict``.
+    band_coverage : float
+        How often demand lay within the stated 5% to 95% band, after the first ten events if there are more.
+    service : DataFrame
+        By method: the share of demand ``met``, and the units ``short`` and ``spare`` per event.
+    benchmark : str or None
+    """
+
+    learner: TrustLearner
+    setting: Setting
+    walk: Walk
+    methods: tuple[str, ...]
+    shipments: Array  # (methods and then sources, M, K)
+    stock: Array  # the same shape: on hand before each shipment
+    benchmark: str | None
+
+    def __repr__(self) -> str:
+        return f"Backtest({len(self.losses)} events. {self.gain.verdict})"
+
+    @property
+    def history(self) -> History:
+        return self.setting.history
+
+    @property
+    def allocations(self) -> Array:
+        return self.walk.allocations
+
+    @property
+    def trust(self) -> Array:
+        return self.walk.trust
+
+    @property
+    def replay(self) -> str:
+        return self.setting.replay
+
+    @cached_property
+    def delay(self) -> int:
+        """How many later decisions were usually made before an outcome was known."""
+        dated = self.history.issues or self.replay == "as-known"
+        return self.history.usual_delay(self.replay, self.setting.delay) if dated else self.setting.delay
+
+    @property
+    def timing(self) -> str:
+        """The rule that said what was known: "versions", "cutoff", "dates" or "delay"."""
+        if self.replay == "as-known":
+            return "versions"
+        return "delay" if not self.history.issues else "cutoff" if self.history.issues[0].cutoff else "dates"
+
+    @cached_property
+    def shortage(self) -> Array:
+        """Demand less what was there, shape (methods and then sources, M, K).
+
+        A negative one is a leftover.
+        """
+        return self.history.demand - self.stock - self.shipments
+
+    @cached_property
+    def _cell_losses(self) -> Array:
+        values = self.setting.problem.per_region(len(self.history.regions))
+        return np.maximum(values.under_cost * self.shortage, -values.over_cost * self.shortage) + 0.0
+
+    @property
+    def region_losses(self) -> Array:
+        return self._cell_losses[0]
+
+    def _by_event(self, losses: Array, names: tuple[str, ...]) -> pd.DataFrame:
+        index = pd.Index(self.history.events, name="event")
+        return pd.DataFrame(np.nansum(losses, 2).T, index, list(names))[self.setting.scored.any(1)]
+
+    @cached_property
+    def losses(self) -> pd.DataFrame:
+        return self._by_event(self._cell_losses[: len(self.methods)], self.methods)
+
+    @cached_property
+    def source_losses(self) -> pd.DataFrame:
+        return self._by_event(self._cell_losses[len(self.methods) :], self.history.sources)
+
+    @cached_property
+    def _own_cells(self) -> Array:
+        """Where each source made a scored forecast itself, shape (H, M, K)."""
+        return np.stack([forecast.present for forecast in self.history.forecasts], 1) & self.setting.scored
+
+    @cached_property
+    def coverage(self) -> pd.Series:
+        return pd.Series(self._own_cells.sum((1, 2)) / self.setting.scored.sum(), self.history.sources)
+
+    @cached_property
+    def negligible(self) -> float:
+        """A mean loss up to this is rounding, and gives no ratios."""
+        values = self.setting.problem.per_region(len(self.history.regions))
+        stake = (values.under_cost + values.over_cost) * np.abs(self.history.demand)
+        return NEGLIGIBLE * float(stake[self.setting.scored].sum()) / len(self.losses)
+
+    @cached_property
+    def rival(self) -> str:
+        """The best of "equal", "textbook" and "benchmark"."""
+        return min((name for name in RIVALS if name in self.methods), key=self.losses.sum().get)
+
+    def _gain(self, baseline: str) -> Gain:
+        ours, theirs = (self.losses[name].to_numpy() for name in ("learned", baseline))
+        return measure_gain(ours, theirs, delay=self.delay, negligible=self.negligible)
+
+    @cached_property
+    def gain_over_best(self) -> Gain:
+        gain, means, rival = self._gain(self.rival), self.losses.mean(), self.titles[self.rival]
+        rival = rival if self.rival == "equal" else f"the {rival}"
+        sentence = verdict(
+            gain,
+            learned=means["learned"],
+            baseline=means[self.rival],
+            rival=rival,
+            negligible=self.negligible,
+        )
+        return replace(gain, verdict=sentence)
+
+    @cached_property
+    def gain(self) -> Gain:
+        return replace(self._gain("equal"), verdict=self.gain_over_best.verdict)
+
+    @cached_property
+    def _judged(self) -> Array:
+        late = self.setting.scored & (np.arange(len(self.history)) >= WARM_UP)[:, None]
+        return late if late.any() else self.setting.scored
+
+    @cached_property
+    def band_coverage(self) -> float:
+        demand, (low, _, high) = self.history.demand, self.walk.band.transpose(1, 0, 2)
+        slack = 1e-12 * np.abs(demand)
+        return float(((low <= demand + slack) & (demand - slack <= high))[self._judged].mean())
+
+    def calibration(self, widths: Array) -> Array:
+        """How often demand lay within the stated central bands of these widths."""
+        below, up_to = (ranks[self._judged][:, None] for ranks in self.walk.ranks.transpose(1, 0, 2))
+        return ((up_to >= (1 - widths) / 2) & (below <= (1 + widths) / 2)).mean(0)
+
+    @cached_property
+    def service(self) -> pd.DataFrame:
+        shortage, demand = (
+            self.shortage[: len(self.methods), self.setting.scored],
+            self.history.demand[self.setting.scored],
+        )
+        short, spare = (np.maximum(side, 0).sum(1) for side in (shortage, -shortage))
+        columns = {
+            "met": 1 - divide(short, demand.sum()),
+            "short": short / len(self.losses),
+            "spare": spare / len(self.losses),
+        }
+        return pd.DataFrame(columns, list(self.methods))
+
+    @property
+    def titles(self) -> dict[str, str]:
+        """What each method is called in tables and figures."""
+        return {
+            "learned": "learned trust and corrections" if "trust_alone" in self.methods else "learned trust",
+            "equal": "equal trust",
+            "textbook": "textbook rule",
+            "benchmark": f"benchmark {self.benchmark}",
+            "trust_alone": "learned trust, uncorrected",
+            "hindsight": "best fixed trust in hindsight",
+            "floor": "perfect foresight",
+        }
+
+    @property
+    def remarks(self) -> dict[str, str]:
+        """Sentences on what was known ("timing"), where the gain comes from ("shares") and the "band"."""
+        means, shares = self.losses.mean(), ""
+        if "trust_alone" in self.methods and (equal := self.yardstick("equal")) > 0:
+            trust, rest = (
+                (means["equal"] - means["trust_alone"]) / equal,
+                (means["trust_alone"] - means["learned"]) / equal,
+            )
+            shares = (
+                f"Of the loss with equal trust, learned trust {_saves(trust)} and the corrections "
+                f"{_saves(rest, 'another ')}."
+            )
+        start = (
+            f"After the first {WARM_UP} events, demand"
+            if self.setting.scored[WARM_UP:].any()
+            else "The spread is hardly known after so few events: demand"
+        )
+        band = f"{start} lay within the stated 5% to 95% band {self.band_coverage:.0%} of the time."
+        return {"timing": TIMINGS[self.timing].format(delay=self.delay), "shares": shares, "band": band}
+
+    @property
+    def final_trust(self) -> pd.DataFrame:
+        """The learner's trust, in the history's order of sources and regions."""
+        trust, history = self.learner.trust, self.history
+        return trust.loc[
+            [s for s in history.sources if s in trust.index], [r for r in history.regions if r in trust]
+        ]
+
+    def allocation_table(self) -> pd.DataFrame:
+        """A row for each event and region that was allocated to, with its demand and loss, and any stock."""
+        index = pd.MultiIndex.from_product(
+            [self.history.events, self.history.regions], names=["event", "region"]
+        )
+        columns = {"allocation": self.allocations, "demand": self.history.demand, "loss": self.region_losses}
+        columns |= {"stock": self.stock[0]} if self.setting.problem.keeps_stock else {}
+        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        return table.dropna(subset="allocation").reset_index()
+
+    def trust_table(self) -> pd.DataFrame:
+        """A row for each event, source and region that had a forecast, with the trust that it got."""
+        history = self.history
+        index = pd.MultiIndex.from_product(
+            [history.events, history.sources, history.regions], names=["event", "source", "region"]
+        )
+        present = np.stack([forecast.present for forecast in history.forecasts])
+        return pd.DataFrame({"trust": self.trust.ravel()}, index)[present.ravel()].reset_index()
+
+    def comparison(self) -> pd.DataFrame:
+        """Each method's mean loss, its ratio to equal trust, and the coverage of single sources."""
+        means = pd.concat(
+            [self.losses.mean().rename(self.titles), self.source_losses.mean().add_suffix(" alone")]
+        )
+        coverage = [np.nan] * len(self.methods) + list(self.coverage)
+        return pd.DataFrame(
+            {"mean_loss": means, "over_equal": means / self.yardstick("equal"), "coverage": coverage}
+        ).rename_axis("method")
+
+    def yardstick(self, method: str) -> float:
+        """A method's mean loss, or NaN if that is too small to divide by."""
+        mean = float(self.losses[method].mean())
+        return mean if mean > self.negligible else np.nan
+
+    def ranking(self) -> pd.DataFrame:
+        """The sources, best first, by their loss over that of equal trust on their own forecasts."""
+        own, equal = self._cell_losses[len(self.methods) :], self._cell_losses[self.methods.index("equal")]
+        ours, theirs = (np.sum(losses + 0 * own, (1, 2), where=self._own_cells) for losses in (own, equal))
+        ratio = ours / np.where(theirs > self.negligible, theirs, np.nan)
+        trust = self.learner.trust.mean(axis=1).reindex(self.history.sources)
+        table = pd.DataFrame({"over_equal": ratio, "coverage": self.coverage, "trust": trust})
+        return table.rename_axis("source").sort_values("over_equal", kind="stable")
+
+
+def _saves(share: float, more: str = "") -> str:
+    return f"saved {more}{share:.1%}" if round(share, 3) >= 0 else f"cost {-share:.1%}"

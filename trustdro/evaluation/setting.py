@@ -1,0 +1,124 @@
+"""What the learner and the baselines of a backtest share: events, regions, and what was known when."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from trustdro.data import History, Report, Round, timeline
+from trustdro.errors import DataWarning, InputError
+from trustdro.labels import listing
+from trustdro.problem import Problem
+from trustdro.trust.pipeline import Pipeline
+from trustdro.validation import Array
+
+Progress: TypeAlias = Callable[[Sequence[Any], str], Iterable[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    history: History  # the events that are decided, without the benchmark
+    reference: History | None  # the benchmark alone
+    pipeline: Pipeline
+    replay: str
+    delay: int
+    track: Progress
+
+    @cached_property
+    def problem(self) -> Problem:
+        """With its regions in the history's order."""
+        return self.pipeline.layer(self.history.regions).problem
+
+    @cached_property
+    def covered(self) -> Array:
+        return np.stack([forecast.present.any(0) for forecast in self.history.forecasts])
+
+    @cached_property
+    def scored(self) -> Array:
+        """Which events and regions have both a forecast and an outcome."""
+        return self.covered & ~np.isnan(self.history.demand)
+
+    @cached_property
+    def items(self) -> list[Round | Report]:
+        """The timeline."""
+        reports = self.history.reports(self.replay, with_skipped=self.problem.keeps_stock)
+        return list(timeline(self.history.rounds(), reports, delay=self.delay))
+
+    def warn_of_gaps(self) -> None:
+        history, observed = self.history, ~np.isnan(self.history.demand)
+        if not self.scored.any():
+            raise InputError("no event has both a forecast and an observation for the same region")
+        for gaps, whole, what in (
+            (
+                observed & ~self.covered,
+                observed,
+                "no source covers {}, so nothing is allocated or scored there",
+            ),
+            (
+                self.covered & ~observed,
+                self.covered,
+                "there is no observation for {}, so nothing is scored or learned there",
+            ),
+        ):
+            if gaps.any():
+                event, region = np.argwhere(gaps)[0]
+                such = "such as " * int(gaps.sum() > 1)
+                where = (
+                    f"{gaps.sum():,} of {whole.sum():,} region-events ({such}{history.regions[region]!r} at "
+                    f"{history.events[event]})"
+                )
+                warnings.warn(what.format(where), DataWarning, stacklevel=3)
+
+
+def separate(history: History, benchmark: str | None) -> tuple[History, History | None]:
+    """Split off the benchmark, and drop the events that cannot be decided."""
+    if benchmark is not None and benchmark not in history.sources:
+        raise InputError(
+            f"the benchmark {benchmark!r} is not among the sources: {listing(history.sources, 40)}"
+        )
+    sources = [source for source in history.sources if source != benchmark]
+    if not sources:
+        raise InputError(f"the benchmark {benchmark!r} is the only source, so there is nothing to fuse")
+    ours, reference = _of(history, sources), None
+    unwanted = np.zeros(len(history), bool)
+    if benchmark is not None:
+        reference = _of(history, [benchmark])
+        ours = _where_covered(ours, reference)
+        unwanted = ~np.array([forecast.present.any() for forecast in reference.forecasts])
+    decided = np.array([forecast.present.any() for forecast in ours.forecasts])
+    if not decided.any():
+        raise InputError(
+            "no event has forecasts" + (" from both the benchmark and another source" if benchmark else "")
+        )
+    if (empty := ~decided & ~unwanted).any():
+        events = np.array(history.events)[empty]
+        warnings.warn(
+            f"no source forecasts {len(events)} event(s), which are left out: {listing(events, 3)}",
+            DataWarning,
+            stacklevel=3,
+        )
+    rows = np.flatnonzero(decided).tolist()
+    return ours.take(rows), reference and reference.take(rows)
+
+
+def _of(history: History, sources: list[str]) -> History:
+    earlier = [
+        {event: forecast.select(sources) for event, forecast in own.items()} for own in history.earlier
+    ]
+    return replace(
+        history, forecasts=[forecast.select(sources) for forecast in history.forecasts], earlier=earlier
+    )
+
+
+def _where_covered(history: History, reference: History) -> History:
+    forecasts, skipped = [], 0
+    for forecast, own in zip(history.forecasts, reference.forecasts, strict=True):
+        skipped += own.present.any() * (forecast.present.any(0) & ~own.present[0]).sum()
+        forecasts.append(forecast.select(regions=own.covering[1]).select(regions=history.regions))
+    if skipped:
+        message = f"the benchmark skips {skipped:,} region-events, which are left out for all"
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return replace(history, forecasts=forecasts)

@@ -1,0 +1,68 @@
+"""The planner's spreadsheet: the sources' median, plus safety stock from past errors."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from trustdro.data import Forecast, Report
+from trustdro.data.forecasts import median_of_sources
+from trustdro.engines import DROLayer
+from trustdro.evaluation.setting import Setting
+from trustdro.validation import Array
+
+WINDOW = 60
+
+
+def critical_quantile(forecast: Forecast, problem: Any) -> Array:
+    """The median over the sources of their quantile at ``under / (under + over)``, shape (K,)."""
+    levels, which = np.unique(_critical(problem, len(forecast.regions)), return_inverse=True)
+    quantiles = forecast.quantiles(np.clip(levels, 1e-6, 1 - 1e-6))
+    return median_of_sources(quantiles[:, np.arange(len(which)), which])
+
+
+def _critical(problem: Any, regions: int) -> Array:
+    values = problem.per_region(regions)
+    return values.under_cost / (values.under_cost + values.over_cost)
+
+
+def safety_stock(errors: Array, problem: Any) -> Array:
+    """The critical quantile of each column's errors that are not NaN, interpolated as a spreadsheet does."""
+    errors = np.vstack([errors, np.full(errors.shape[1], np.nan)])
+    ranked, count = np.sort(errors, 0), (errors == errors).sum(0)
+    rank = _critical(problem, len(count)) * np.maximum(count - 1, 0)
+    low, high = (ranked[end(rank).astype(int), np.arange(len(count))] for end in (np.floor, np.ceil))
+    return np.nan_to_num(low + (rank - np.floor(rank)) * (high - low))
+
+
+def within_limits(wanted: Array, problem: Any) -> Array:
+    """Keep amounts at zero or more, cut them in proportion to fit the budget, and meet any constraints."""
+    wanted = np.maximum(wanted, 0)
+    spent = np.nansum(problem.usage * wanted)
+    if problem.budget is not None and spent > problem.budget:
+        wanted *= problem.budget / spent
+    if problem.constraints is None:
+        return wanted
+    return DROLayer(replace(problem, radius=0.0))(torch.from_numpy(wanted[None])).numpy()
+
+
+def allocate(setting: Setting) -> Array:
+    """Shape (M, K). The errors are those of the last 60 events with a known outcome, as then known."""
+    history, problem = setting.history, setting.problem
+    row_of = {event: row for row, event in enumerate(history.events)}
+    medians, known, allocations = (np.full(history.demand.shape, np.nan) for _ in range(3))
+    recent: list[int] = []
+    for item in setting.items:
+        row = row_of[item.event]
+        if isinstance(item, Report):
+            known[row] = [
+                item.demand.get(region, old) for region, old in zip(history.regions, known[row], strict=True)
+            ]
+            recent = sorted({*recent, row})[-WINDOW:] if item.demand else recent
+        else:
+            medians[row] = critical_quantile(item.forecast, problem)
+            allocations[row] = within_limits(
+                medians[row] + safety_stock(known[recent] - medians[recent], problem), problem
+            )
+    return allocations

@@ -1,0 +1,1 @@
+"""Cells as people write them: encodings, numbers, dates and names."""

@@ -1,0 +1,81 @@
+"""Parsed rows from one file or many, held column by column."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from trustdro.io.cells.table import Labels, Table
+from trustdro.validation import Array
+
+
+@dataclass
+class Rows:
+    """Columns of text and of numbers. Among them, "file" and "row" say where each row stood."""
+
+    labels: dict[str, Labels]
+    numbers: dict[str, Array]
+
+    @classmethod
+    def of(cls, table: Table, labels: dict[str, Labels], numbers: dict[str, Array]) -> "Rows":
+        file = table.files or Labels.constant(table.name, len(table))
+        return cls(labels | {"file": file}, numbers | {"row": table.rows})
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        if len(parts) == 1:
+            return parts[0]
+        labels = {key: Labels.join([part.labels[key] for part in parts]) for key in parts[0].labels}
+        return cls(
+            labels, {key: np.concatenate([part.numbers[key] for part in parts]) for key in parts[0].numbers}
+        )
+
+    def __len__(self) -> int:
+        return len(self.numbers["row"])
+
+    def take(self, index: Array) -> "Rows":
+        if index.dtype == bool and index.all():
+            return self
+        labels = {key: column.take(index) for key, column in self.labels.items()}
+        return Rows(labels, {key: column[index] for key, column in self.numbers.items()})
+
+    def key(self, *columns: str) -> Array:
+        """One integer for each combination of these text columns, in their codes' order."""
+        key = np.zeros(len(self), np.int64)
+        for column in columns:
+            key = key * len(self.labels[column].names) + self.labels[column].codes
+        return key
+
+    def place(self, *indices: int) -> str:
+        """Name the file, the rows, and what they are about."""
+        files, rows = [self.labels["file"][i] for i in indices], [self.numbers["row"][i] for i in indices]
+        where = " and ".join(f"{file}, row {row}" for file, row in zip(files, rows, strict=True))
+        if len(indices) == 2 and files[0] == files[1]:
+            where = f"{files[0]}, rows {min(rows)} and {max(rows)}"
+        about = (
+            f"{key} {self.labels[key][indices[0]]!r}"
+            for key in ("event", "source", "region")
+            if key in self.labels
+        )
+        return f"{where} ({', '.join(about)})"
+
+    def conflicts(self, same: Array, values: Sequence[str]) -> Array:
+        """The rows whose next row is the ``same`` item with other values."""
+        differs = np.zeros(len(same), bool)
+        for column in values if same.any() else ():
+            before, after = self.numbers[column][:-1], self.numbers[column][1:]
+            differs |= same & (before != after) & ~(np.isnan(before) & np.isnan(after))
+        return np.flatnonzero(differs)
+
+    def conflict(self, index: int, values: Sequence[str], mend: str = "keep one") -> str:
+        """What to say of this row and the next."""
+        pairs = [self.numbers[column][index : index + 2] for column in values]
+        before, after = next(pair for pair in pairs if not np.array_equal(pair[0], pair[1], equal_nan=True))
+        return (
+            f"{self.place(index, index + 1)}: duplicate rows conflict, {before:.10g} against {after:.10g}; "
+            f"{mend}"
+        )
+
+    def without_repeats(self, same: Array) -> "Rows":
+        """Drop each row that is the ``same`` item as the row before it."""
+        return self.take(np.concatenate([[True], ~same])[: len(self)])

@@ -1,0 +1,134 @@
+"""A table as it was read, which still knows where each row came from."""
+
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trustdro.errors import InputError
+from trustdro.validation import Array
+
+
+@dataclass
+class Labels:
+    """A column of text: row i holds ``names[codes[i]]``. The names are distinct."""
+
+    names: list[str]
+    codes: Array
+
+    @classmethod
+    def of(cls, names: Sequence[str], codes: Array) -> "Labels":
+        """Build from names that may repeat."""
+        index: dict[str, int] = {}
+        recode = np.array([index.setdefault(name, len(index)) for name in names], np.int32)
+        return cls(list(index), recode[codes])
+
+    @classmethod
+    def constant(cls, name: str, rows: int) -> "Labels":
+        return cls([name], np.zeros(rows, np.int32))
+
+    @classmethod
+    def join(cls, parts: Sequence["Labels"]) -> "Labels":
+        starts = np.cumsum([0] + [len(part.names) for part in parts], dtype=np.int32)
+        codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
+        return cls.of([name for part in parts for name in part.names], codes)
+
+    def __getitem__(self, row: int) -> str:
+        return self.names[self.codes[row]]
+
+    def where(self, test: Callable[[str], bool]) -> Array:
+        return np.array([test(name) for name in self.names], bool)[self.codes]
+
+    def take(self, rows: Array | slice) -> "Labels":
+        """These rows, and only the names that they use."""
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self.names)) > 0
+        names = [name for name, kept in zip(self.names, used, strict=True) if kept]
+        return Labels(names, (used.cumsum(dtype=np.int32) - 1)[codes])
+
+    def ordered(self, names: Sequence[str]) -> "Labels":
+        index = {name: position for position, name in enumerate(names)}
+        return Labels(list(names), np.array([index[name] for name in self.names], np.int32)[self.codes])
+
+
+def clean_text(value: object) -> str:
+    """A cell as a name: trimmed and composed, with a whole number written as one."""
+    if value is None or value != value:
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    text = " ".join(
+        unicodedata.normalize("NFC", str(value)).replace("\ufeff", "").replace("\u200b", "").split()
+    )
+    if text.startswith('="') and text.endswith('"'):  # a spreadsheet's way to keep leading zeros
+        return text[2:-1]
+    return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text  # as the CSV writer protects them
+
+
+@dataclass
+class Table:
+    """The cells under the names of their roles, and each row's number in its file."""
+
+    name: str
+    data: pa.Table
+    rows: Array
+    delimiter: str | None = None
+    titles: Mapping[str, str] = field(default_factory=dict)  # each column's name in the file
+    files: Labels | None = None  # of each row, where several files were read as one
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.data.column_names
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def labels(self, column: str) -> Labels:
+        """A column as text. A column that the table lacks is empty text."""
+        if column not in self or not len(self) or pa.types.is_null(self.data[column].type):
+            return Labels.constant("", len(self))
+        values = self.data[column].combine_chunks()
+        encoded = values if pa.types.is_dictionary(values.type) else pc.dictionary_encode(values)
+        names = [*map(clean_text, encoded.dictionary.to_pylist()), ""]
+        codes = encoded.indices.cast(pa.int32()).fill_null(len(names) - 1).to_numpy()
+        return Labels.of(names, codes).take(slice(None))
+
+    def names(self, column: str) -> Labels:
+        """A column of text in which no cell may be empty."""
+        labels = self.labels(column)
+        self.refuse(labels.where(lambda name: not name), column, "is empty; fill it in or delete the row")
+        return labels
+
+    def filter(self, keep: Array) -> "Table":
+        if keep.all():
+            return self
+        return replace(
+            self,
+            data=self.data.filter(keep),
+            rows=self.rows[keep],
+            files=self.files and self.files.take(keep),
+        )
+
+    def with_column(self, column: str, labels: Labels) -> "Table":
+        """Add or replace a column of text."""
+        values = pa.DictionaryArray.from_arrays(
+            pa.array(labels.codes, pa.int32()), pa.array(labels.names, pa.string())
+        )
+        others = self.data.drop_columns([column]) if column in self else self.data
+        return replace(self, data=others.append_column(column, values))
+
+    def refuse(self, faulty: Array, column: str, fault: str) -> None:
+        """Raise for the first faulty row, if there is one."""
+        if faulty.any():
+            self.fail(int(faulty.argmax()), column, fault)
+
+    def fail(self, index: int, column: str, fault: str) -> NoReturn:
+        cell = clean_text(self.data[column][index].as_py())[:60] if column in self else ""
+        file = self.files[index] if self.files else self.name
+        value = f"{cell!r} " if cell else "the cell "
+        raise InputError(
+            f"{file}, row {self.rows[index]}, column {self.titles.get(column, column)!r}: {value}{fault}"
+        )

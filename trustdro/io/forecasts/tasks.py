@@ -1,0 +1,130 @@
+"""Picks one target and horizon from the rows, as they are read."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from trustdro.errors import InputError
+from trustdro.io.cells.matching import loose
+from trustdro.io.cells.numbers import MISSING
+from trustdro.io.cells.table import Labels, Table
+from trustdro.io.options import ReadOptions
+from trustdro.labels import event_key
+from trustdro.validation import Array
+
+OUTPUT_TYPES = (
+    "quantile",
+    "sample",
+    "mean",
+    "median",
+    "point",
+)  # those that state an amount, most informative first
+AHEAD = re.compile(r"(-?\d+) (day|wk|week|month)s? ahead (.+)")  # as the older hubs name a target
+
+
+def states_amount(table: Table) -> Array:
+    """The rows whose output type is an amount, and not a probability."""
+    return table.labels("output_type").where(lambda kind: kind.casefold() in (*OUTPUT_TYPES, ""))
+
+
+def steps(horizon: str) -> float:
+    """A horizon as a number, or NaN."""
+    return int(match[1]) if (match := re.fullmatch(r"(-?[0-9]+)(\.0*)?", horizon)) else np.nan
+
+
+class TaskPicker:
+    """A row filter that keeps one target and horizon, and remembers which others it met.
+
+    It keeps the shorter horizons too: whole with ``earlier``, and else a row of each, which shows its event.
+    """
+
+    def __init__(self, options: ReadOptions, *, earlier: bool) -> None:
+        self.options, self.earlier = options, earlier
+        self.met: set[tuple[str, str]] = set()
+        self.fitting: dict[tuple[str, str], None] = {}
+        if options.horizon is None and (match := AHEAD.fullmatch(options.target or "")):
+            self.options = replace(options, horizon=int(match[1]))
+
+    def __call__(self, table: Table) -> Table:
+        keep = states_amount(table)
+        if "target" not in table and "horizon" not in table:
+            return table.filter(keep)
+        targets, horizons = table.labels("target"), table.labels("horizon")
+        if "horizon" not in table and any(matches := [AHEAD.fullmatch(name) for name in targets.names]):
+            horizons = Labels.of([match[1] if match else "" for match in matches], targets.codes)
+            names = [
+                f"{match[2]} ahead {match[3]}" if match else name
+                for match, name in zip(matches, targets.names, strict=True)
+            ]
+            targets = Labels.of(names, targets.codes)
+            table = table.with_column("horizon", horizons).with_column("target", targets)
+        pairs = targets.codes.astype(np.int64) * len(horizons.names) + horizons.codes
+        chosen, shorter = np.zeros((2, len(targets.names) * len(horizons.names)), bool)
+        for pair in np.flatnonzero(np.bincount(pairs[keep])):
+            target, horizon = (
+                targets.names[pair // len(horizons.names)],
+                horizons.names[pair % len(horizons.names)],
+            )
+            if (
+                target or horizon or table.filter(pairs == pair).labels("event").where(bool).any()
+            ):  # not a blank row
+                chosen[pair], shorter[pair] = self._judge(
+                    table, target, "" if horizon.casefold() in MISSING else loose(horizon)
+                )
+        lesser = keep & shorter[pairs]
+        return table.filter(
+            (keep & chosen[pairs]) | (lesser if self.earlier else _first_of_each(table, lesser, pairs))
+        )
+
+    def _judge(self, table: Table, target: str, horizon: str) -> tuple[bool, bool]:
+        """Whether a task is the one wanted, and whether it is that target at a shorter horizon."""
+        wanted, task = self.options, (target, horizon)
+        self.met.add(task)
+        short_name = re.sub(r"^-?\d+ (?=\w+ ahead )", "", wanted.target or "")
+        if (
+            "target" in table
+            and wanted.target not in (None, target, target.partition(" ahead ")[2])
+            and short_name != target
+        ):
+            return False, False
+        if "horizon" in table and wanted.horizon is not None and steps(horizon) != wanted.horizon:
+            return False, steps(horizon) < wanted.horizon
+        self.fitting[task] = None
+        return task == next(iter(self.fitting)), False  # a second task is an error, so its rows can go
+
+    def settle(self, place: str) -> ReadOptions:
+        """Return the options with the target and horizon filled in, or ask for them."""
+        targets, horizons = ({task[side] for task in self.fitting} for side in (0, 1))
+        if self.met and (len(targets) != 1 or len(horizons) != 1):
+            offer = "; ".join(
+                f"{repr(target) + ' at ' if target else ''}horizon "
+                + ", ".join(sorted((h or "none" for t, h in self.met if t == target), key=event_key))
+                for target in sorted({target for target, _ in self.met})
+            )
+            flags = [
+                flag for flag, found in (("--target", targets), ("--horizon", horizons)) if len(found) != 1
+            ]
+            trouble = (
+                "several targets or horizons are present"
+                if self.fitting
+                else "nothing has that target and horizon"
+            )
+            raise InputError(f"{place}: {trouble}; choose with {' and '.join(flags)}. There is: {offer}")
+        target, horizon = next(iter(self.fitting), ("", ""))
+        number = self.options.horizon if np.isnan(steps(horizon)) else int(steps(horizon))
+        return replace(self.options, target=target or self.options.target, horizon=number)
+
+
+def _first_of_each(table: Table, rows: Array, pairs: Array) -> Array:
+    """Among these rows, the first for each task, source and date."""
+    kept = np.zeros(len(rows), bool)
+    if rows.any() and "issued" in table:
+        key = pairs[rows]
+        if table.files is not None:
+            key = key * len(table.files.names) + table.files.codes[rows]
+        part = table.filter(rows) if table.files is None or "source" in table else None
+        for labels in (part.labels("source"), part.labels("issued")) if part else ():
+            key = key * len(labels.names) + labels.codes
+        kept[np.flatnonzero(rows)[np.unique(key, return_index=True)[1]]] = True
+    return kept

@@ -1,0 +1,31 @@
+"""Tables with one row for each region: its costs, or its counted stock."""
+
+from trustdro.io.layouts.base import WHEN_AND_WHERE, Columns, Header
+
+REGION = {"region": WHEN_AND_WHERE["region"]}
+VALUES = {
+    **{name: (name,) for name in ("under_cost", "over_cost", "usage", "carry_over")},
+    "lower": ("lower", "support_lower", "support_min", "min_demand"),
+    "upper": ("upper", "support_upper", "support_max", "max_demand"),
+}
+
+
+def recognise_costs(header: Header) -> Columns | None:
+    roles = header.find(REGION | VALUES)
+    return Columns("plain", roles) if "region" in roles and len(roles) > 1 else None
+
+
+def costs_lack(header: Header) -> str:
+    if not header.find(REGION):
+        return "the column 'region' (name it with --column region=NAME)"
+    return f"one of the columns {', '.join(map(repr, VALUES))}"
+
+
+def recognise_stock(header: Header) -> Columns | None:
+    roles = header.find(REGION | {"stock": ("stock", "on_hand", "count")})
+    return Columns("plain", roles) if len(roles) == 2 else None
+
+
+def stock_lacks(header: Header) -> str:
+    role = "stock" if header.find(REGION) else "region"
+    return f"the column {role!r} (name it with --column {role}=NAME)"

@@ -1,0 +1,32 @@
+"""Nixtla's frames: ``unique_id``, ``ds``, and a model's ``M``, ``M-lo-80`` and ``M-hi-80`` or quantiles."""
+
+import re
+
+from trustdro.io.layouts.base import Columns, Header, Series
+
+PART = re.compile(r"(.+?)[-_.](?:(lo|hi|q)[-_.]([\d.]+)|(median)|_?ql(0?\.\d+))", re.IGNORECASE)
+
+
+def _series(index: int, name: str) -> Series:
+    if (match := PART.fullmatch(name)) is None:
+        return Series(index, name, level=0.5, centre=True)
+    source, side, percent, median, level = match.groups()
+    if side is None:
+        return Series(index, source, level=0.5 if median else float(level))
+    share = float(percent) / 100
+    return Series(
+        index, source, level={"lo": (1 - share) / 2, "hi": (1 + share) / 2, "q": share}[side.lower()]
+    )
+
+
+def recognise(header: Header) -> Columns | None:
+    if (roles := header.keys()) is None or "source" in roles or {"value", "yhat"} & set(header.cleaned):
+        return None
+    series = [_series(index, header.names[index]) for index in header.amounts(roles)]
+    if not series or not (
+        {"ds", "unique_id"} <= set(header.cleaned)
+        or any(re.search(r".-lo-\d", name) for name in header.names)
+    ):
+        return None
+    medians = {item.source for item in series if item.level == 0.5 and not item.centre}
+    return Columns("Nixtla", roles, [item for item in series if not (item.centre and item.source in medians)])

@@ -1,0 +1,157 @@
+"""Reads and writes the state file, and refuses one that is damaged or too new."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from trustdro.errors import InputError
+from trustdro.io.options import ReadOptions
+from trustdro.io.state import snapshot
+from trustdro.io.state.locking import locked
+from trustdro.io.state.migration import MIGRATIONS
+from trustdro.io.writing import write_atomically
+from trustdro.problem import Problem
+from trustdro.trust import TrustLearner
+
+FORMAT = "trustdro-state"
+VERSION = 2
+
+
+@dataclass
+class State:
+    learner: TrustLearner
+    options: ReadOptions = field(default_factory=ReadOptions)
+    benchmark: str | None = None
+    places: dict[str, str] = field(default_factory=dict)  # the names that people know the regions by
+    trained: int | None = None  # how many of the events the backtest in the report covers
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a learner's files held beside it, and the checksum that each had when it was last seen."""
+
+    beside: dict[str, Any] = field(default_factory=dict)
+    checksums: dict[Path, str | None] = field(default_factory=dict)
+
+
+def save(path: str | PathLike[str], learner: TrustLearner) -> None:
+    """Store a learner, unless that would erase what another program wrote since this one saw the file."""
+    origin, place = learner.origin or Origin(), Path(path).resolve()
+    text = dumps(State(learner, **origin.beside))
+    with locked(place):
+        if (
+            place in origin.checksums
+            and place.exists()
+            and _stored_checksum(place) != origin.checksums[place]
+        ):
+            raise InputError(
+                f"{path} was changed by another program since it was loaded, and was left as it is; "
+                "load it again and repeat your steps, or save to another path"
+            )
+        write_atomically(place, text)
+    learner.origin = Origin(origin.beside, origin.checksums | {place: json.loads(text)["checksum"]})
+
+
+def _stored_checksum(path: Path) -> str | None:
+    try:
+        return json.loads(path.read_bytes())["checksum"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None
+
+
+@contextmanager
+def editing(path: Path, *, write: bool = True) -> Iterator[State]:
+    """Load under the lock, and write back if the block succeeds and has changed something."""
+    if not write:
+        yield load(path)
+        return
+    if not path.is_file():
+        load(path)  # says what is wrong with the path, before a lock file is made beside it
+    with locked(path):
+        state = load(path)
+        before = dumps(state)
+        yield state
+        if (after := dumps(state)) != before:
+            write_atomically(path, after)
+
+
+def dumps(state: State) -> str:
+    body = {
+        "reading": asdict(replace(state.options, since=None, until=None)),
+        "benchmark": state.benchmark,
+        "places": state.places,
+        "trained": state.trained,
+        "learner": snapshot.to_data(state.learner),
+    }
+    return _layout({"format": FORMAT, "version": VERSION, "checksum": _checksum(body), **body}) + "\n"
+
+
+def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
+    def damaged(cause: object) -> InputError:
+        return InputError(
+            f"{path} is damaged ({cause}) and was left as it is; restore a copy, or train again"
+        )
+
+    try:
+        data = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}); `trustdro train --out DIR` writes DIR/state.json"
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise damaged(f"not valid JSON: {error}") from None
+    if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
+        raise InputError(
+            f"{path} is not a trustdro state file; `trustdro train --out DIR` writes DIR/state.json"
+        )
+    version, checksum = data.pop("version", None), data.pop("checksum", None)
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path} has version {version}, newer than this trustdro reads ({VERSION}); upgrade trustdro"
+        )
+    if version not in range(1, VERSION + 1) or checksum != _checksum(data):
+        raise damaged("its content does not match its version and checksum")
+    try:
+        for older in range(version, VERSION):
+            data = MIGRATIONS[older](data)
+        beside: dict[str, Any] = {key: data[key] for key in ("benchmark", "places", "trained")} | {
+            "options": ReadOptions(**data["reading"])
+        }
+        state = State(snapshot.from_data(data["learner"], problem), **beside)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise damaged(repr(error)) from None
+    state.learner.origin = Origin(beside, {Path(path).resolve(): checksum})
+    return state
+
+
+def load_learner(path: str | PathLike[str], problem: Problem | None) -> TrustLearner:
+    return load(path, problem).learner
+
+
+def _checksum(body: Any) -> str:
+    """Of the content, so that line ends and indentation may change."""
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+
+
+def _layout(value: Any, depth: int = 0) -> str:
+    """JSON with one line for each item of the learner's parts, such as an event."""
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    if depth == 3 or not any(isinstance(part, dict | list | tuple) for part in parts):
+        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+    keys = (
+        [f"{json.dumps(key, ensure_ascii=False)}: " for key in value]
+        if isinstance(value, dict)
+        else [""] * len(value)
+    )
+    indent, (opening, closing) = "  " * depth, "{}" if isinstance(value, dict) else "[]"
+    lines = ",\n".join(
+        f"{indent}  {key}{_layout(part, depth + 1)}" for key, part in zip(keys, parts, strict=True)
+    )
+    return f"{opening}\n{lines}\n{indent}{closing}"

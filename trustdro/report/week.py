@@ -1,0 +1,82 @@
+"""The parts of the report that change every week, which `allocate` and `update` rewrite in place."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from trustdro.labels import amount, printable
+from trustdro.trust import Decision, TrustLearner
+
+MOST_EVENTS = 12
+PARTS = ("notes", "latest", "since")
+
+
+@cache
+def templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("trustdro", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters |= {
+        "amount": amount,
+        "printable": printable,
+        "share": lambda v, digits=0: f"{v:.{digits}%}" if v == v else "",
+    }
+    environment.filters["ratio"] = lambda value: f"{value:.3f}" if value == value else ""
+    return environment
+
+
+def with_week(
+    page: str,
+    learner: TrustLearner,
+    decision: Decision | None,
+    *,
+    trained: int | None,
+    places: Mapping[str, str],
+    notes: Sequence[str],
+    read: str,
+) -> str:
+    """The page with the latest warnings, the outcomes after ``trained`` events, and any new decision."""
+    if "<title>trustdro report</title>" not in page or "<body>" not in page:
+        raise ValueError("it is not the report that trustdro wrote")
+    if "<!-- latest -->" not in page:  # a page from before it had these parts
+        page = page.replace(
+            "<body>", "<body>\n" + "".join(f"<!-- {part} --><!-- /{part} -->\n" for part in PARTS), 1
+        )
+    macros: Any = templates().get_template("week.html.jinja").module
+    trust = learner.trust.mean(axis=1).sort_values(ascending=False)
+    parts = {
+        "notes": macros.warnings(notes, "Warnings from this week's files"),
+        "since": macros.since(_outcomes(learner, trained), trust, read),
+    }
+    for name, html in (parts | ({"latest": macros.latest(decision, places)} if decision else {})).items():
+        start, end = page.index(opening := f"<!-- {name} -->") + len(opening), page.index(f"<!-- /{name} -->")
+        page = f"{page[:start]}{html}{page[end:]}"
+    return page
+
+
+def _outcomes(learner: TrustLearner, trained: int | None) -> list[dict[str, Any]]:
+    """The newest events first, from the backtest's last on."""
+    events = learner.events[max((trained or 0) - 1, 0) :][-MOST_EVENTS:]
+    rows = []
+    for event, part in (
+        learner.allocation_table(events).dropna(subset="allocation").groupby("event", sort=False)
+    ):
+        gap, demand = (
+            (part["demand"] - part["allocation"] - part.get("stock", 0)).dropna(),
+            part["demand"].sum(),
+        )
+        short, spare = gap.clip(lower=0).sum(), (-gap).clip(lower=0).sum()
+        outcome = {
+            "demand": demand,
+            "met": 1 - short / (demand or 1),
+            "short": short,
+            "spare": spare,
+            "loss": part["loss"].sum(),
+        }
+        rows.append({"event": event, "sent": part["allocation"].sum(), "known": len(gap) > 0} | outcome)
+    return rows[::-1]

@@ -1,0 +1,119 @@
+"""One pass through the stages: fusion, corrections, net of stock, engine.
+
+The estimators differentiate this.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from trustdro.corrections import Correction
+from trustdro.engines import DROLayer
+from trustdro.stock.net import net_of_stock, net_problem
+from trustdro.trust import simplex
+from trustdro.trust.gradients import Estimator, Parameters
+from trustdro.trust.pipeline import Pipeline
+from trustdro.trust.plan import Outlook, Plan, Supply
+from trustdro.validation import Array
+
+
+def parameter_name(outlook: Outlook, correction: str, parameter: str) -> str:
+    return f"{outlook.event}/{correction}/{parameter}"
+
+
+class Run:
+    """Makes the decision of a plan with ``trust``, shape (H, K), and keeps the way to its gradient.
+
+    Attributes
+    ----------
+    allocation : tensor, shape (K,)
+    layer : DROLayer
+        That which decided. With stock, its problem is the one on net demand.
+    given : dict
+        The samples that each correction got, by event and correction.
+    demand, net : arrays, shape (N, K)
+        The corrected samples of the event, and those that the engine got.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        trust: Array,
+        *,
+        pipeline: Pipeline,
+        corrections: Sequence[Correction],
+        estimator: Estimator,
+    ) -> None:
+        self._outlooks, self._supply, self._budget = plan.outlooks, plan.supply, plan.budget
+        self._corrections, self._present = corrections, plan.forecast.present
+        self._blends = [pipeline.blend(outlook.forecast) for outlook in plan.outlooks]
+        self.layer = pipeline.layer(plan.forecast.regions)
+        if plan.supply is not None:
+            self._values = self.layer.problem.per_region(len(plan.supply.on_hand))
+        self.given: dict[tuple[str, str], Array] = {}
+        self._first = True  # the estimator may decide again at points nearby, which are not kept
+        self._last: tuple[bytes, Parameters] = b"", {}
+        parameters = {"trust": trust} | {
+            parameter_name(outlook, correction, name): value
+            for outlook in plan.outlooks
+            for correction, setting in outlook.settings.items()
+            for name, value in setting.parameters.items()
+        }
+        self.allocation, self._gradient = estimator(self._decide, parameters, self._present)
+
+    def losses(self, outcome: Array, allocation: torch.Tensor | None = None) -> torch.Tensor:
+        """The loss by block at an ``outcome`` with NaN where it is not known."""
+        known, decision = ~np.isnan(outcome), self.allocation if allocation is None else allocation
+        return self.layer.problem.block_loss(decision, torch.tensor(outcome), None if known.all() else known)
+
+    def gradient(self, outcome: Array) -> Parameters:
+        if self._last[0] != outcome.tobytes():
+            self._last = (
+                outcome.tobytes(),
+                self._gradient(lambda allocation: self.losses(outcome, allocation).sum()),
+            )
+        return self._last[1]
+
+    def _decide(self, parameters: dict[str, torch.Tensor]) -> torch.Tensor:
+        demands = {
+            outlook.event: self._corrected(
+                outlook, blend(self._shared(parameters["trust"], outlook)), parameters
+            )
+            for outlook, blend in zip(self._outlooks, self._blends, strict=True)
+        }
+        samples = demand = demands[self._outlooks[-1].event]
+        if self._first:
+            self.demand = self.layer.problem.project(demand.detach().numpy())
+        if self._supply is not None:
+            samples = self._net(demands, self._supply)
+        if self._first:
+            self.net, self._first = self.layer.problem.project(samples.detach().numpy()), False
+        return self.layer(samples, budget=None if self._budget == self.layer.problem.budget else self._budget)
+
+    def _shared(self, trust: torch.Tensor, outlook: Outlook) -> torch.Tensor:
+        """Trust among the sources that forecast this event too."""
+        present = outlook.forecast.present
+        return trust if np.array_equal(present, self._present) else simplex.among(trust, present)
+
+    def _corrected(
+        self, outlook: Outlook, samples: torch.Tensor, parameters: dict[str, torch.Tensor]
+    ) -> torch.Tensor:
+        for correction in self._corrections:
+            if (setting := outlook.settings.get(correction.name)) is not None:
+                if self._first:
+                    self.given[outlook.event, correction.name] = samples.detach().numpy()
+                own = {
+                    name: parameters[parameter_name(outlook, correction.name, name)]
+                    for name in setting.parameters
+                }
+                samples = correction.apply(samples, own, setting.notes)
+        return samples
+
+    def _net(self, demands: dict[str, torch.Tensor], supply: Supply) -> torch.Tensor:
+        """Demand at the arrival less the stock by then, on paths that pair the events' samples."""
+        stock, net = net_of_stock([*demands.values()], supply.on_hand, supply.on_the_way, self._values)
+        if self._first:
+            problem = net_problem(self.layer.problem, stock.detach().numpy(), net.detach().numpy())
+            self.layer = DROLayer(problem, self.layer.engine)
+        return net
