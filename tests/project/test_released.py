@@ -1,0 +1,113 @@
+"""Programs and states of the first release keep working. The fixtures were written by that release."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import released
+
+import trustdro as td
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASED = json.loads((FIXTURES / "released.json").read_text())
+PROBLEM = td.AllocationProblem([5, 4, 3], 1, budget=380)
+
+
+def test_names_and_arguments():
+    for name, now in released.signatures(RELEASED["signatures"]).items():
+        before = RELEASED["signatures"][name]
+        positional = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[: len(positional)] == positional and all(parameter in now for parameter in before), name
+        assert all(p in before or p[2] is not None or p[1].startswith("VAR") for p in now), name
+
+
+def test_the_results_attributes():
+    result = td.backtest(PROBLEM, td.simulate_wildfire(3), samples=10)
+    decision = result.learner.decide(result.history.forecasts[0], "next")
+    for item, names in (
+        (
+            result,
+            "learner history allocations region_losses trust losses source_losses coverage gain benchmark",
+        ),
+        (result.gain, "value interval verdict"),
+        (decision, "event sources regions uncovered allocation trust scale samples budget"),
+        (result.learner.observe([1, 2, 3]), "event recorded loss revised"),
+    ):
+        assert [name for name in names.split() if not hasattr(item, name)] == []
+    assert list(decision.table()) == ["region", "allocation", "low", "median", "high", "expected_shortage"]
+
+
+def test_flags():
+    assert all(set(flags) <= set(released.flags()[command]) for command, flags in RELEASED["flags"].items())
+
+
+def test_json_keys(cli, example):
+    commands = {
+        "simulation": "train --events 3 --engine exact",
+        "train": (
+            "train --forecasts forecasts.csv --observed observed.csv --regions regions.csv --benchmark "
+            "survey --out run"
+        ),
+        "allocate": "allocate --state run/state.json --forecasts next-forecasts.csv",
+        "update": "update --state run/state.json --observed next-observed.csv",
+    }
+    for name, command in commands.items():
+        printed = cli(*command.split(), "--json")
+        keys = {
+            *printed,
+            *(
+                f"{key}.{inner}"
+                for key, value in printed.items()
+                if isinstance(value, dict)
+                for inner in value
+            ),
+        }
+        assert set(RELEASED["json"][name]) <= keys
+
+
+def test_the_papers_rule_gives_the_same_numbers(cli):
+    now = cli("train", "--rule", "paper", "--events", 8, "--engine", "exact", "--json")
+    before, now = (pd.json_normalize(data).iloc[0] for data in (RELEASED["paper"], now))
+    np.testing.assert_allclose(now[before.index].astype(float), before, rtol=1e-6, atol=1e-6)
+    learner = td.TrustLearner(PROBLEM, rule="paper", delay=2, samples=20)
+    np.testing.assert_allclose(
+        released.steps(learner, range(12)), RELEASED["allocations"]["paper"], rtol=1e-7
+    )
+
+
+@pytest.mark.parametrize("rule", ["paper", "trust-only", "adaptive"])
+def test_a_state_of_version_1_opens_whole_and_goes_on(rule, tmp_path):
+    path = Path(shutil.copy(FIXTURES / f"state-v1-{rule}.json", tmp_path))
+    stored, learner = json.loads(path.read_text())["learner"], td.TrustLearner.load(path)
+    learner.save(path)
+    assert json.loads(path.read_text())["version"] == 2
+    learner = td.TrustLearner.load(path)
+    pd.testing.assert_frame_equal(learner.trust, pd.DataFrame(stored["trust"]).T, check_names=False)
+    assert learner.waiting == {"1": ("2",)}
+    assert learner.ledger.records.latest == {item["event"]: item["demand"] for item in stored["events"]}
+    # The others take smaller steps on the late outcome now, and the default has gained the spread.
+    tolerance = {"paper": 1e-7, "trust-only": 0.02, "adaptive": 0.1}[rule]
+    later, expected = released.steps(learner, range(7, 12)), RELEASED["allocations"][rule][7:]
+    np.testing.assert_allclose(later, expected, rtol=tolerance)
+    np.testing.assert_allclose(later[0], expected[0], rtol=0.02 if rule == "adaptive" else 1e-7)
+    assert not learner.waiting
+
+
+def test_the_weekly_cycle_goes_on_beside_the_old_outputs(cli, example):
+    Path("run").mkdir()
+    shutil.copy(FIXTURES / "state-v1.json", "run/state.json")
+    Path("run/allocations.csv").write_text(
+        "event,region,allocation,demand,loss\n2025-08-09,Coast,400.5,380.0,20.5\n"
+    )
+    Path("run/report.html").write_text("<title>trustdro report</title><body><h1>Old verdict</h1></body>")
+    cli("update", "--state", "run/state.json", "--observed", "next-observed.csv")
+    pd.read_csv("observed.csv").assign(demand=300).to_csv("revised.csv", index=False)
+    cli("update", "--state", "run/state.json", "--observed", "revised.csv", "--revise")
+    table = pd.read_csv("run/allocations.csv").set_index(["event", "region"])
+    assert table.loc[("2025-08-09", "Coast"), "allocation"] == 400.5 and table.loc["2025-08-16"].notna().all(
+        axis=None
+    )
+    assert "Since the backtest" in (page := Path("run/report.html").read_text()) and "Old verdict" in page
