@@ -68,6 +68,14 @@ def with_events_replaced(text: str, rows: pd.DataFrame, order: Sequence[str]) ->
 
     The others keep their text.
     """
+    header, _, added = csv_text(rows).partition("\n")
+    last = text[text.rfind("\n", 0, -1) + 1 :].partition(",")[0]
+    if (
+        text.startswith(f"{header}\n")
+        and text.endswith("\n")
+        and last in order[: order.index(rows["event"].iloc[0])]
+    ):
+        return text + added  # the usual week
     old, new = (
         pd.read_csv(io.StringIO(table), dtype=str, keep_default_na=False) for table in (text, csv_text(rows))
     )

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.optimize import linprog
 
 from trustdro.errors import InputError
 from trustdro.problem.base import Problem, clamp
@@ -135,6 +134,8 @@ def _affine(name: str, value: Any, decision: Any) -> Affine:
 
 
 def _support(name: str, block: Block, dimensions: int) -> tuple[sp.csr_array, Array]:
+    from scipy.optimize import linprog  # slow to import
+
     if block.support is None:
         return sp.csr_array((0, dimensions)), np.zeros(0)
     if not isinstance(block.support, Sequence) or len(block.support) != 2:

@@ -36,6 +36,7 @@ class Rows:
     def take(self, index: Array) -> "Rows":
         if index.dtype == bool and index.all():
             return self
+        index = np.flatnonzero(index) if index.dtype == bool else index
         labels = {key: column.take(index) for key, column in self.labels.items()}
         return Rows(labels, {key: column[index] for key, column in self.numbers.items()})
 
@@ -43,7 +44,8 @@ class Rows:
         """One integer for each combination of these text columns, in their codes' order."""
         key = np.zeros(len(self), np.int64)
         for column in columns:
-            key = key * len(self.labels[column].names) + self.labels[column].codes
+            key *= len(self.labels[column].names)
+            key += self.labels[column].codes
         return key
 
     def place(self, *indices: int) -> str:

@@ -25,14 +25,23 @@ class Labels:
         """Build from names that may repeat."""
         index: dict[str, int] = {}
         recode = np.array([index.setdefault(name, len(index)) for name in names], np.int32)
-        return cls(list(index), recode[codes])
+        return cls(
+            list(index),
+            codes.astype(np.int32, copy=False) if len(index) == len(names) else recode.take(codes),
+        )
 
     @classmethod
     def constant(cls, name: str, rows: int) -> "Labels":
-        return cls([name], np.zeros(rows, np.int32))
+        return cls([name], np.broadcast_to(np.int32(0), rows))
 
     @classmethod
     def join(cls, parts: Sequence["Labels"]) -> "Labels":
+        if all(part.names == parts[0].names[:1] for part in parts):
+            return (
+                cls.constant(parts[0].names[0], sum(len(part.codes) for part in parts))
+                if parts[0].names
+                else parts[0]
+            )
         starts = np.cumsum([0] + [len(part.names) for part in parts], dtype=np.int32)
         codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
         return cls.of([name for part in parts for name in part.names], codes)
@@ -41,14 +50,21 @@ class Labels:
         return self.names[self.codes[row]]
 
     def where(self, test: Callable[[str], bool]) -> Array:
-        return np.array([test(name) for name in self.names], bool)[self.codes]
+        passed = np.array([test(name) for name in self.names], bool)
+        return (
+            passed.take(self.codes)
+            if passed.any() and not passed.all()
+            else np.full(len(self.codes), passed.any())
+        )
 
     def take(self, rows: Array | slice) -> "Labels":
         """These rows, and only the names that they use."""
-        codes = self.codes[rows]
-        used = np.bincount(codes, minlength=len(self.names)) > 0
+        codes, used = self.codes[rows], np.zeros(len(self.names), bool)
+        if len(used) == 1 and len(codes):
+            return Labels.constant(self.names[0], len(codes))
+        used[codes] = True
         names = [name for name, kept in zip(self.names, used, strict=True) if kept]
-        return Labels(names, (used.cumsum(dtype=np.int32) - 1)[codes])
+        return Labels(names, codes if used.all() else (used.cumsum(dtype=np.int32) - 1).take(codes))
 
     def ordered(self, names: Sequence[str]) -> "Labels":
         index = {name: position for position, name in enumerate(names)}
@@ -90,11 +106,13 @@ class Table:
         """A column as text. A column that the table lacks is empty text."""
         if column not in self or not len(self) or pa.types.is_null(self.data[column].type):
             return Labels.constant("", len(self))
-        values = self.data[column].combine_chunks()
+        chunks = self.data[column]
+        values = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
         encoded = values if pa.types.is_dictionary(values.type) else pc.dictionary_encode(values)
-        names = [*map(clean_text, encoded.dictionary.to_pylist()), ""]
-        codes = encoded.indices.cast(pa.int32()).fill_null(len(names) - 1).to_numpy()
-        return Labels.of(names, codes).take(slice(None))
+        names, codes = list(map(clean_text, encoded.dictionary.to_pylist())), encoded.indices.cast(pa.int32())
+        if codes.null_count:
+            names, codes = [*names, ""], codes.fill_null(len(names))
+        return Labels.of(names, codes.to_numpy()).take(slice(None))
 
     def names(self, column: str) -> Labels:
         """A column of text in which no cell may be empty."""

@@ -13,7 +13,7 @@ import pyarrow.csv
 from trustdro.errors import InputError
 from trustdro.io.cells.encoding import CHUNK, detect_encoding
 from trustdro.io.cells.table import Table
-from trustdro.io.files.request import Plan, Request
+from trustdro.io.files.request import NAMING, Plan, Request
 from trustdro.io.layouts import SAMPLE_ROWS, Found
 
 
@@ -38,20 +38,25 @@ class Delimited:
         spaced = any(f'{self.delimiter} "' in line for line in lines)
         self.is_plain = not spaced and self.plan.header.names[self.plan.width - 1] != ""
 
-    def arrow_options(self, **reading: Any) -> tuple[Any, Any, Any]:
-        names = list(map(str, range(self.plan.width)))
+    def arrow_options(self, *, whole: bool = False) -> tuple[Any, Any, Any]:
+        """To read a ``whole`` small file in one thread, with the columns of names as dictionaries."""
+        names, few = list(map(str, range(self.plan.width))), pa.dictionary(pa.int32(), pa.string())
+        types = {
+            name: few if whole and key in {*NAMING, "output_type"} else pa.string()
+            for name, key in zip(names, self.plan.keys, strict=False)
+        }
         return (
             pyarrow.csv.ReadOptions(
                 skip_rows=self.skip,
                 column_names=names,
                 encoding=self.encoding,
                 block_size=8 * CHUNK,
-                **reading,
+                use_threads=not whole,
             ),
             pyarrow.csv.ParseOptions(
-                delimiter=self.delimiter, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=self.delimiter, newlines_in_values=not whole, ignore_empty_lines=False
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(column_types=types),
         )
 
     def regular(self) -> Iterator[Table]:

@@ -81,14 +81,15 @@ def read_many(paths: Sequence[Path], request: Request) -> Sheet:
         text = Delimited(paths[0], request, {})
         if not text.is_plain or text.encoding != "utf-8" or text.skip != 1:
             raise InputError(f"{paths[0]} needs the careful reader")
-        options = text.arrow_options(use_threads=False)
+        options = text.arrow_options(whole=True)
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
             parts = list(pool.map(lambda path: pyarrow.csv.read_csv(path, *options), paths))
     except (OSError, pa.ArrowException, UnicodeError, csv.Error) as error:
         raise InputError(str(error)) from None
     lengths = list(map(len, parts))
     table = text.plan.table(
-        pa.concat_tables(parts).columns, np.concatenate([np.arange(2, length + 2) for length in lengths])
+        pa.concat_tables(parts).combine_chunks().columns,
+        np.concatenate([np.arange(2, length + 2) for length in lengths]),
     )
     files = Labels(list(map(str, paths)), np.repeat(np.arange(len(paths), dtype=np.int32), lengths))
     return _collect(text.plan, [replace(table, files=files)], request)

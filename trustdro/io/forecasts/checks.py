@@ -124,7 +124,9 @@ def consistent(rows: Rows, faults: Faults, account: Account) -> Rows:
 
 def _without_conflicts(rows: Rows, faults: Faults, account: Account) -> Rows:
     values, files = ("value", "std"), rows.labels["file"]
-    conflicts = rows.conflicts(np.diff(item_key(rows, "event", "source", "region")) == 0, values)
+    if not (same := np.diff(item_key(rows, "event", "source", "region")) == 0).any():
+        return rows
+    conflicts = rows.conflicts(same, values)
     for index in conflicts[np.sort(np.unique(files.codes[conflicts + 1], return_index=True)[1])].tolist():
         message = rows.conflict(index, values, account.mend_for(rows, index))
         if "--where" in message:

@@ -42,7 +42,8 @@ class Origin:
 def save(path: str | PathLike[str], learner: TrustLearner) -> None:
     """Store a learner, unless that would erase what another program wrote since this one saw the file."""
     origin, place = learner.origin or Origin(), Path(path).resolve()
-    text = dumps(State(learner, **origin.beside))
+    body = _body(State(learner, **origin.beside))
+    checksum = _checksum(body)
     with locked(place):
         if (
             place in origin.checksums
@@ -53,8 +54,8 @@ def save(path: str | PathLike[str], learner: TrustLearner) -> None:
                 f"{path} was changed by another program since it was loaded, and was left as it is; "
                 "load it again and repeat your steps, or save to another path"
             )
-        write_atomically(place, text)
-    learner.origin = Origin(origin.beside, origin.checksums | {place: json.loads(text)["checksum"]})
+        write_atomically(place, _text(body, checksum))
+    learner.origin = Origin(origin.beside, origin.checksums | {place: checksum})
 
 
 def _stored_checksum(path: Path) -> str | None:
@@ -74,21 +75,29 @@ def editing(path: Path, *, write: bool = True) -> Iterator[State]:
         load(path)  # says what is wrong with the path, before a lock file is made beside it
     with locked(path):
         state = load(path)
-        before = dumps(state)
         yield state
-        if (after := dumps(state)) != before:
-            write_atomically(path, after)
+        body = _body(state)
+        if (checksum := _checksum(body)) != state.learner.origin.checksums[path.resolve()]:
+            write_atomically(path, _text(body, checksum))
 
 
 def dumps(state: State) -> str:
-    body = {
+    body = _body(state)
+    return _text(body, _checksum(body))
+
+
+def _body(state: State) -> dict[str, Any]:
+    return {
         "reading": asdict(replace(state.options, since=None, until=None)),
         "benchmark": state.benchmark,
         "places": state.places,
         "trained": state.trained,
         "learner": snapshot.to_data(state.learner),
     }
-    return _layout({"format": FORMAT, "version": VERSION, "checksum": _checksum(body), **body}) + "\n"
+
+
+def _text(body: dict[str, Any], checksum: str) -> str:
+    return _layout({"format": FORMAT, "version": VERSION, "checksum": checksum, **body}) + "\n"
 
 
 def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
