@@ -195,10 +195,16 @@ def _show(result: Backtest, test_loss: dict[str, Any] | None) -> None:
     )
     say()
     show_trust(result.final_trust)
-    columns = {"mean loss": table["mean_loss"].where(table["mean_loss"] > result.negligible, 0).map(amount)}
+    ranking = result.ranking().rename("{} alone".format)
+    table = table.reindex([*table.index[: len(result.methods)], *ranking.index])
+    table.loc[table["coverage"] < 1, "mean_loss"] = np.nan  # a source is not scored on its stand-ins
+    columns = {"mean loss": table["mean_loss"].mask(table["mean_loss"] <= result.negligible, 0).map(amount)}
     for rival in ("equal", "textbook", "benchmark"):
         if rival in result.methods and (yardstick := result.yardstick(rival)) > 0:
-            columns[f"/ {rival}"] = (table["mean_loss"] / yardstick).map("{:.3f}".format)
+            ratios = (table["mean_loss"] / yardstick).fillna(
+                ranking["over_equal"] if rival == "equal" else np.nan
+            )
+            columns[f"/ {rival}"] = ratios.map("{:.3f}".format, "ignore")
     columns["demand met"] = result.service["met"].rename(result.titles).map("{:.1%}".format)
     if result.coverage.min() < 1:
         columns["own forecasts"] = table["coverage"].map("{:.0%}".format, "ignore")

@@ -74,8 +74,11 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
         "hindsight": ("best fixed trust (hindsight)", {"color": "black", "linestyle": "--", "linewidth": 1}),
         "floor": ("perfect foresight", {"color": "black", "linestyle": ":", "linewidth": 1}),
     }
-    singles = upper.plot(
-        result.source_losses.cumsum().to_numpy(), color=GREY, linewidth=0.7, **_dots(len(events))
+    whole = result.source_losses.loc[:, result.coverage == 1]  # a gap would be scored on its stand-in
+    singles = (
+        upper.plot(whole.cumsum().to_numpy(), color=GREY, linewidth=0.7, **_dots(len(events)))
+        if whole.size
+        else []
     )
     lines = []
     for method in totals:
@@ -89,7 +92,7 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
     _amounts(upper)
     upper.set_ylim(bottom=-0.03 * upper.get_ylim()[1])  # keeps a line at zero off the axis
     if len(singles) <= 4:
-        for name, total in result.source_losses.sum().items():
+        for name, total in whole.sum().items():
             upper.annotate(
                 _label(name),
                 (len(events) - 1, total),
@@ -105,7 +108,7 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
     lower.set(ylabel="saved over equal trust", xlabel="event")
     for axes in (upper, lower):
         _events(axes, events, 6)
-    _legend(figure, [*lines, (singles[0], "each source alone")])
+    _legend(figure, lines + [(line, "each source without gaps") for line in singles[:1]])
     return figure
 
 
@@ -136,6 +139,7 @@ def plot_trust_over_time(result: Backtest, places: Mapping[str, str] | None = No
         ]
         axes.set_title(title, loc="left", fontsize=10)
         axes.set_ylabel("trust")
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         _events(axes, history.events, 6)
     grid[-1].set(xlabel="event", ylim=(0, None))
