@@ -34,6 +34,7 @@ QUANTILES = {
         nixtla({0.1: "-lo-80.0", 0.5: "-median", 0.9: "-hi-80.0"}).assign(index=range(12)),
         {},
     ),
+    "Nixtla, retyped": (nixtla({0.1: " Lo 80", 0.5: "", 0.9: " Hi 80"}), {}),
     "TimeGPT": (nixtla({0.1: "-q-10", 0.5: "-q-50", 0.9: "-q-90"}), {}),
     "Prophet": (
         renamed(WIDE, event="ds", demand="y", levels=["yhat_lower", "yhat", "yhat_upper"]),
@@ -218,7 +219,12 @@ def test_the_order_of_time(monkeypatch):
 def test_no_forecast_vanishes(tmp_path):
     with pytest.warns(td.DataWarning, match="'lower' and 'upper' went unused.*--interval"):
         read_forecasts(QUANTILES["an interval"][0])
-    for column, slip in (("region", "east."), ("region", "eats"), ("source", "a_")):
+    for column, slip in (
+        ("region", "east."),
+        ("region", "eats"),
+        ("region", "east (revised)"),
+        ("source", "a_"),
+    ):
         table = PLAIN.copy()
         table.loc[1, column] = slip
         with pytest.raises(td.InputError, match=r"row 2 .*looks like a misspelling"):

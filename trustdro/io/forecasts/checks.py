@@ -192,5 +192,7 @@ def _look_alikes(names: list[str], counts: Array) -> Iterator[tuple[int, int]]:
         commoner = {
             _letters(names[code]): code for code in np.flatnonzero(counts >= 2 * counts[rare]).tolist()
         }
-        for close in difflib.get_close_matches(_letters(names[rare]), commoner, 3, 0.66):
+        own = _letters(names[rare])
+        within = [name for name in commoner if len(name) > 2 and name in own][:3]
+        for close in dict.fromkeys([*difflib.get_close_matches(own, commoner, 3, 0.66), *within]):
             yield rare, commoner[close]

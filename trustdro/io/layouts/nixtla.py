@@ -4,7 +4,7 @@ import re
 
 from trustdro.io.layouts.base import Columns, Header, Series
 
-PART = re.compile(r"(.+?)[-_.](?:(lo|hi|q)[-_.]([\d.]+)|(median)|_?ql(0?\.\d+))", re.IGNORECASE)
+PART = re.compile(r"(.+?)[-_. ](?:(lo|hi|q)[-_. ]([\d.]+)|(median)|_?ql(0?\.\d+))", re.IGNORECASE)
 
 
 def _series(index: int, name: str) -> Series:
