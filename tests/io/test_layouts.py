@@ -44,6 +44,7 @@ QUANTILES = {
         renamed(WIDE, event="timestamp", region="item_id", levels=["0.1", "0.5", "0.9"]).assign(mean=1),
         {},
     ),
+    "levels, retyped": (renamed(WIDE, levels=["1.00E-01", "\uff10.5", "90%"]), {}),
     "GluonTS": (renamed(WIDE, region="item_id", levels=["p10", "p50", "p90"]), {}),
     "Chronos": (renamed(WIDE, event="timestamp", region="id").assign(target_name="beds", predictions=1), {}),
     "labelled ends": (renamed(WIDE, levels=["lower_80", "value", "upper_80"]), {}),
@@ -229,6 +230,9 @@ def test_no_forecast_vanishes(tmp_path):
         table.loc[1, column] = slip
         with pytest.raises(td.InputError, match=r"row 2 .*looks like a misspelling"):
             read_forecasts(table)
+    older = BOTH.assign(type=["quantile.", *["quantile"] * (len(BOTH) - 1)])
+    with pytest.raises(td.InputError, match=r"row 1, column 'type': 'quantile\.' is not one of"):
+        read_forecasts(older)
     book = openpyxl.Workbook()
     for row in (
         ["event", "source", "region", "value", "note"],

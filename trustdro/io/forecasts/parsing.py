@@ -13,6 +13,7 @@ from trustdro.data.calendar import instant
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.cells.events import read_events
+from trustdro.io.cells.matching import loose
 from trustdro.io.cells.numbers import MISSING, read_numbers
 from trustdro.io.cells.rows import Rows
 from trustdro.io.cells.table import Labels, Table
@@ -147,7 +148,7 @@ def _wide(table: Table, rows: Rows, series: list[Series], options: ReadOptions) 
 
 def _hub_kinds(table: Table) -> Array:
     types = table.names("output_type")
-    return np.array([QUANTILE + OUTPUT_TYPES.index(name.casefold()) for name in types.names], np.int8)[
+    return np.array([QUANTILE + OUTPUT_TYPES.index(loose(name)) for name in types.names], np.int8)[
         types.codes
     ]
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from trustdro.errors import InputError
-from trustdro.io.cells.matching import loose
+from trustdro.io.cells.matching import loose, suggestion
 from trustdro.io.cells.numbers import MISSING
 from trustdro.io.cells.table import Labels, Table
 from trustdro.io.options import ReadOptions
@@ -25,7 +25,12 @@ AHEAD = re.compile(r"(-?\d+) (day|wk|week|month)s? ahead (.+)")  # as the older 
 
 def states_amount(table: Table) -> Array:
     """The rows whose output type is an amount, and not a probability."""
-    return table.labels("output_type").where(lambda kind: kind.casefold() in (*OUTPUT_TYPES, ""))
+    types = table.labels("output_type")
+    misspelled = types.where(
+        lambda kind: loose(kind) not in OUTPUT_TYPES and bool(suggestion(loose(kind), OUTPUT_TYPES))
+    )
+    table.refuse(misspelled, "output_type", f"is not one of {', '.join(OUTPUT_TYPES)}; correct it")
+    return types.where(lambda kind: loose(kind) in (*OUTPUT_TYPES, ""))
 
 
 def steps(horizon: str) -> float:

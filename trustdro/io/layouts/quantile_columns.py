@@ -1,17 +1,18 @@
 """A column for each quantile, as AutoGluon, GluonTS and Chronos give: ``0.1``, ``p10`` or ``lower_80``."""
 
 import re
+import unicodedata
 
 from trustdro.io.layouts.base import Columns, Header, Series
 from trustdro.io.layouts.plain import VALUE
 
-SHARE = re.compile(r"(?:q|p|x|quantile|ql)?[ _-]?(0?[.,]\d+)")
+SHARE = re.compile(r"(?:q|p|x|quantile|ql)?[ _-]?(0?[.,]\d+|\d(?:[.,]\d*)?e-\d+)")
 PERCENT = re.compile(r"(?:q|p|quantile|percentile)[ _-]?(\d\d?(?:[.,]\d+)?)|(\d\d?(?:[.,]\d+)?) ?%")
 END = re.compile(r"(?:(lo|low|lower)|hi|high|upper)[ _.-]?(\d\d(?:\.\d+)?) ?%?")
 
 
 def level_of(name: str) -> float | None:
-    name = name.casefold()
+    name = unicodedata.normalize("NFKC", name).casefold()
     if match := SHARE.fullmatch(name):
         return float(match[1].replace(",", "."))
     if match := PERCENT.fullmatch(name):
