@@ -64,6 +64,50 @@ def literal_lp(problem, samples, *, fixed=None, budget=None):
     return found.fun * length * money
 
 
+def conic_program(problem, samples, weights=None, fixed=None):
+    """The value at order 2 in plain CVXPY, with a multiplier per sample, piece and wall. ``fixed`` pins x."""
+    import cvxpy as cp
+
+    count, regions = samples.shape
+    under, over, usage, lower, upper = columns(problem, regions)
+    samples = np.clip(samples, lower, upper)
+    length, money, rows = (
+        np.abs(samples).max() + problem.radius or 1.0,
+        max(under.max(), over.max()),
+        np.ones((count, 1)),
+    )
+    x, price, worst = (
+        cp.Variable(regions, nonneg=True),
+        cp.Variable(nonneg=True),
+        cp.Variable((count, regions)),
+    )
+    radius, constraints = problem.radius / length, []
+    for cost, sign, wall in ((under / money, 1, upper), (over / money, -1, lower)):
+        gamma, gain = cp.Variable((count, regions), nonneg=True), cp.Variable((count, regions))
+        room, left = (
+            np.nan_to_num(np.abs(wall - samples), posinf=0) / length,
+            rows * cost - cp.multiply(rows * np.isfinite(wall), gamma),
+        )
+        piece = (
+            cp.multiply(rows * cost * sign, samples / length - rows @ x[None])
+            + cp.multiply(room, gamma)
+            + radius * gain
+        )
+        flat = cp.vec(gain, "F")
+        constraints += [
+            piece <= worst,
+            cp.SOC(price + flat, cp.vstack([cp.vec(left, "F"), price - flat]), axis=0),
+        ]
+    if fixed is not None:
+        constraints.append(x == fixed / length)
+    elif problem.budget is not None:
+        constraints.append(usage @ x <= problem.budget / length)
+    weights = np.full(count, 1 / count) if weights is None else weights
+    program = cp.Problem(cp.Minimize(price * radius + weights @ cp.sum(worst, axis=1)), constraints)
+    aims = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+    return program.solve("CLARABEL", canon_backend="SCIPY", **aims) * length * money
+
+
 def transport_distance(atoms, weights, samples, order):
     """The Wasserstein distance: L1 ground cost at order 1, Euclidean at order 2."""
     cost = (np.abs(atoms[:, None] - samples[None]) ** order).sum(-1)

@@ -69,7 +69,7 @@ def test_order_2_moves_the_allocation(cli):
             "observed.csv: a table of forecasts needs the column 'value'",
         ),
         (("--horizon", 1), "needs --forecasts"),
-        (("--order", 2, "--engine", "exact"), "does not cover order 2"),
+        ((*FILES, *COSTS, "--column", "colour=red"), "unknown role"),
     ],
 )
 def test_bad_input_is_one_message(cli, example, flags, message):

@@ -90,16 +90,17 @@ def test_a_support_that_is_not_a_box():
         problem.solve([[5.0, 5.0]])
 
 
+@pytest.mark.parametrize("engine", ["exact", "cvxpylayers"])
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e6])
 @pytest.mark.parametrize("radius", [0, 0.01, 3, 40])
-def test_order_2_matches_its_closed_form(radius, unit):
+def test_order_2_matches_its_closed_form(radius, unit, engine):
     under, over = np.array([5.0, 2, 1]), np.array([1.0, 3, 1.7])
     samples = unit * np.random.default_rng(0).normal(100, 10, (31, 3))
     root = np.sqrt(under @ over)
     quantile = np.sort(samples, 0)[np.ceil(31 * under / (under + over)).astype(int) - 1, range(3)]
     problem, slope = td.AllocationProblem(under, over, support=FREE, order=2), (under - over) / (2 * root)
     leaf = torch.tensor(radius * unit, dtype=torch.float64, requires_grad=True)
-    solution = td.AllocationLayer(problem).solve(samples, radius=leaf)
+    solution = td.AllocationLayer(problem, engine).solve(samples, radius=leaf)
     np.testing.assert_allclose(solution.allocation.detach(), quantile + radius * unit * slope, rtol=1e-8)
     assert solution.worst_case_cost.item() == pytest.approx(
         problem.loss(quantile, samples).mean() + radius * unit * root

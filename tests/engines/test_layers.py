@@ -75,10 +75,10 @@ def test_steps_leave_nothing_behind(layer):
 
 
 def test_auto_and_exact():
-    general = td.AllocationProblem(5, 1, order=2)
-    assert td.AllocationLayer(td.AllocationProblem(5, 1)).engine == "exact"
+    general = td.AllocationProblem(5, 1, constraints=lambda x: [x >= 1])
+    assert td.AllocationLayer(td.AllocationProblem(5, 1, order=2)).engine == "exact"
     assert td.AllocationLayer(general).engine == "cvxpylayers"
-    with pytest.raises(td.InputError, match="does not cover order 2"):
+    with pytest.raises(td.InputError, match="does not cover extra constraints"):
         td.AllocationLayer(general, "exact")
     with pytest.raises(td.InputError, match="choose from auto, cvxpylayers, exact"):
         td.AllocationLayer(general, "gurobi")

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from trustdro.engines.exact import worst
+from trustdro.engines.exact.worst import FAR_MASS
 from trustdro.engines.layer import checked_samples
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem, WorstCase
@@ -16,21 +18,23 @@ from trustdro.problem.pieces import Pieces, summation
 from trustdro.validation import Array, as_array
 
 NO_MASS = 1e-7  # a smaller part of a sample is the solver's way of writing zero
-FAR_MASS = 1e-6  # the part of a sample that stands in for mass which escapes to infinity
 MAX_ENTRIES = 100_000
 
 
 def worst_case(problem: Problem, samples: Any, allocation: Any = None) -> WorstCase:
     """See `Problem.worst_case`."""
     points = checked_samples(problem, samples)
-    if points.size > MAX_ENTRIES:
-        raise InputError(f"the worst-case distribution is limited to {MAX_ENTRIES:,} samples x regions")
+    if points.size > MAX_ENTRIES and not problem.by_region:
+        raise InputError(f"the worst case of a DROProblem is limited to {MAX_ENTRIES:,} samples x dimensions")
     decision = problem.solve(points).allocation if allocation is None else as_array("allocation", allocation)
     if decision.ndim != 1:
         raise InputError(f"allocation must be a vector, got shape {decision.shape}")
     nominal = float(np.mean(problem.loss(decision, points)))
     if problem.radius == 0:
         return WorstCase(points.copy(), np.full(len(points), 1 / len(points)), nominal, nominal, True)
+
+    if problem.by_region:
+        return worst.worst_case(problem, points, decision)
 
     pieces = problem.pieces(points.shape[1])
     adversary = _Adversary(pieces, points, decision, problem.radius, problem.order)
@@ -87,13 +91,15 @@ class _Adversary:
             room = self.room[:, wall_facet]
             excess = moves @ wall_terms.T - cp.multiply(room, parts[:, wall_piece])
             constraints.append(cp.multiply(1 / np.maximum(room * part_unit[:, wall_piece], 1.0), excess) <= 0)
+        lengths, masses = free_moves, parts[:, pieces.term_piece]
+        if (pieces.norms != self.order).any():  # the distance does not add up dimension by dimension
+            lengths, masses = cp.Variable(allowed.shape), parts
+            constraints.append(pieces.norms_of(free_moves) <= lengths)
         if self.order == 1:
-            constraints.append(cp.sum(cp.abs(free_moves)) <= count)
+            constraints.append(cp.sum(cp.abs(lengths)) <= count)
         else:
-            effort, mass = cp.Variable(free_moves.size), cp.vec(parts[:, pieces.term_piece], order="F")
-            cone = cp.SOC(
-                effort + mass, cp.vstack([2 * cp.vec(free_moves, order="F"), effort - mass]), axis=0
-            )
+            effort, mass = cp.Variable(lengths.size), cp.vec(masses, order="F")
+            cone = cp.SOC(effort + mass, cp.vstack([2 * cp.vec(lengths, order="F"), effort - mass]), axis=0)
             constraints += [cone, cp.sum(effort) <= count]
         gain = cp.sum(moves @ self.slope) - cp.sum(cp.multiply(self.regret, parts))
         program = cp.Problem(cp.Maximize(gain), constraints)
@@ -128,7 +134,13 @@ class _Adversary:
             kept.T, wall_piece, np.divide(room, advance, np.ones(room.shape), where=advance > room).T
         )
         shift *= kept[:, pieces.term_piece]
-        distance = ((mass * np.abs(shift) ** self.order).sum() / count) ** (1 / self.order)
+        steps = zip(
+            np.split(shift, np.bincount(pieces.term_piece).cumsum()[:-1], 1),
+            pieces.norms[pieces.piece_block],
+            strict=True,
+        )
+        lengths = np.column_stack([np.linalg.norm(step, norm, axis=1) for step, norm in steps])
+        distance = ((parts * lengths**self.order).sum() / count) ** (1 / self.order)
         shift *= self.radius / max(distance, 1.0)
 
         atoms, weights = [], []

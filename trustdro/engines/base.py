@@ -7,9 +7,16 @@ from trustdro.errors import InputError, SolveError
 from trustdro.validation import Array
 
 Inputs: TypeAlias = dict[str, Array]
-"""By name, with the batch on axis 0: "samples" (B, N, K), "radius" (B,) and any "budget" (B,)."""
+"""By name, with the batch on axis 0: "samples" (B, N, K) and "radius" (B,), and any of "budget" (B,),
+"weights" (B, N), those in `BY_REGION` (B, K), and one for each parameter of the constraints."""
+
+BY_REGION = ("under_cost", "over_cost", "usage")
 
 Failures: TypeAlias = dict[int, InputError | SolveError]
+
+
+def parameter_input(index: int) -> str:
+    return f"parameter {index}"
 
 
 class Solved(Protocol):

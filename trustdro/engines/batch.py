@@ -4,26 +4,50 @@ import warnings
 from collections.abc import Collection
 
 import numpy as np
+import torch
 
-from trustdro.engines.base import Engine, Failures, Inputs
+from trustdro.engines.base import BY_REGION, Engine, Failures, Inputs
 from trustdro.errors import DataWarning, InputError, SolveError
 from trustdro.problem import Problem
 from trustdro.validation import Array
 
-NONNEGATIVE = ("radius", "budget")
+NONNEGATIVE = ("radius", "budget", "weights", *BY_REGION)
 # At radius 0 lambda is not unique, so its derivative is taken at this share of the samples' size.
 SMALL_RADIUS = 1e-6
+LARGE = 100_000  # entries
 
 
 def screened(problem: Problem, inputs: Inputs) -> Inputs:
-    """Refuse values that no problem can have, and move the samples onto the support."""
-    for name, values in inputs.items():
-        least, greatest = values.min(initial=0), values.max(initial=0)
-        if not -np.inf < least <= greatest < np.inf:
-            raise InputError(f"{name} contains {'NaN' if np.isnan(least) else 'an infinite value'}")
-        if least < 0 and name in NONNEGATIVE:
-            raise InputError(f"{name} must not be negative, got {least:g}")
-    return inputs | {"samples": problem.project(inputs["samples"])}
+    """Refuse values that no problem can have, move the samples onto the support, and scale the weights."""
+    lowest = {name: _least(name, values) for name, values in inputs.items()}
+    if inputs.keys() & BY_REGION:
+        own = problem.per_region(inputs["samples"].shape[-1])._replace(
+            **{name: inputs[name] for name in inputs.keys() & BY_REGION}
+        )
+        if (own.usage == 0).any():
+            raise InputError("usage must be positive, got 0")
+        if (own.under_cost + own.over_cost == 0).any():
+            raise InputError(
+                "under_cost and over_cost are both 0, so every allocation is as good as any other"
+            )
+    changed = {"samples": problem.project(inputs["samples"], lowest["samples"])}
+    if "weights" in inputs:
+        if not (total := inputs["weights"].sum(-1, keepdims=True)).all():
+            raise InputError("weights are all 0")
+        changed["weights"] = inputs["weights"] / total
+    return inputs | changed
+
+
+def _least(name: str, values: Array) -> float:
+    if values.size > LARGE and values.flags.writeable:  # torch finds both ends in one pass
+        least, greatest = map(float, torch.aminmax(torch.from_numpy(values)))
+    else:
+        least, greatest = (values.min(), values.max()) if values.size else (0.0, 0.0)
+    if not -np.inf < least <= greatest < np.inf:
+        raise InputError(f"{name} contains {'NaN' if np.isnan(least) else 'an infinite value'}")
+    if least < 0 and name in NONNEGATIVE:
+        raise InputError(f"{name} must not be negative, got {least:g}")
+    return least
 
 
 def _take(inputs: Inputs, rows: Array | slice) -> Inputs:
@@ -82,6 +106,11 @@ class Batch:
         gradients = self._solved.pull_back(upstream[0], upstream[1], names)
         if "radius" in names and (flat := self._inputs["radius"] == 0).any():
             gradients["radius"][flat] = self._just_above_zero(flat, upstream)
+        if "weights" in names:  # through w / sum(w)
+            along = np.vecdot(gradients["weights"], self._inputs["weights"])[:, None]
+            gradients["weights"] = (gradients["weights"] - along) / self._given["weights"][self._rows].sum(
+                -1, keepdims=True
+            )
         self._collect_failures()
         for row in self._failures.keys() - known:
             message = f"{self._place(row)}{self._failures[row]}; it passes no gradient"

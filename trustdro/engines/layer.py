@@ -2,13 +2,13 @@
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 
 from trustdro.engines import operation
-from trustdro.engines.base import Engine
+from trustdro.engines.base import BY_REGION, Engine, parameter_input
 from trustdro.engines.batch import screened
 from trustdro.engines.exact import ExactEngine
 from trustdro.errors import InputError, SolveError
@@ -45,8 +45,7 @@ class DROLayer(torch.nn.Module):
     ----------
     problem : DROProblem or AllocationProblem
     engine : {"auto", "exact", "cvxpylayers"}
-        "auto" is "exact" for an `AllocationProblem` of order 1 without ``constraints``, and
-        "cvxpylayers" otherwise.
+        "auto" is "exact" for an `AllocationProblem` without ``constraints``, and "cvxpylayers" otherwise.
 
     Attributes
     ----------
@@ -70,27 +69,70 @@ class DROLayer(torch.nn.Module):
             )
 
     def forward(
-        self, samples: Any, *, radius: Any = None, budget: Any = None, on_failure: str = "raise"
+        self,
+        samples: Any,
+        *,
+        radius: Any = None,
+        budget: Any = None,
+        under_cost: Any = None,
+        over_cost: Any = None,
+        usage: Any = None,
+        weights: Any = None,
+        parameters: Mapping[Any, Any] | None = None,
+        on_failure: str = "raise",
     ) -> torch.Tensor:
         """Return the optimal decision, shape ``(..., K)``.
+
+        Tensors broadcast against the batch and get gradients.
 
         Parameters
         ----------
         samples : tensor, shape (..., N, K)
             Samples outside an interval support are moved onto it.
-        radius, budget : number or tensor, optional
-            Replace the problem's values. Tensors broadcast against the batch and get gradients.
+        radius, budget : number or shape (...), optional
+        under_cost, over_cost, usage : number or shape (..., K), optional
+            These replace the problem's values.
+        weights : shape (..., N), optional
+            The samples' probabilities. They are divided by their sum.
+        parameters : mapping, optional
+            A value for each ``cp.Parameter`` in the constraints.
         on_failure : {"raise", "nan"}
             With "nan", a batch element that is invalid, infeasible or not solved gives NaN and passes no
             gradient, and the others go on.
         """
-        return self._eagerly(samples, {"radius": radius, "budget": budget}, on_failure, full=False)[0]
+        given = {
+            "radius": radius,
+            "budget": budget,
+            "under_cost": under_cost,
+            "over_cost": over_cost,
+            "usage": usage,
+            "weights": weights,
+        }
+        return self._eagerly(samples, given, parameters, on_failure, full=False)[0]
 
     def solve(
-        self, samples: Any, *, radius: Any = None, budget: Any = None, on_failure: str = "raise"
+        self,
+        samples: Any,
+        *,
+        radius: Any = None,
+        budget: Any = None,
+        under_cost: Any = None,
+        over_cost: Any = None,
+        usage: Any = None,
+        weights: Any = None,
+        parameters: Mapping[Any, Any] | None = None,
+        on_failure: str = "raise",
     ) -> Solution[torch.Tensor, torch.Tensor]:
         """Like calling the layer, with the differentiable worst-case cost, and the budget price detached."""
-        return Solution(*self._eagerly(samples, {"radius": radius, "budget": budget}, on_failure, full=True))
+        given = {
+            "radius": radius,
+            "budget": budget,
+            "under_cost": under_cost,
+            "over_cost": over_cost,
+            "usage": usage,
+            "weights": weights,
+        }
+        return Solution(*self._eagerly(samples, given, parameters, on_failure, full=True))
 
     def extra_repr(self) -> str:
         return f"engine={self.engine!r}"
@@ -100,17 +142,17 @@ class DROLayer(torch.nn.Module):
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
         return run(*arguments, full=full)
 
-    def _run(self, samples: Any, given: dict[str, Any], on_failure: str, *, full: bool) -> list[torch.Tensor]:
+    def _run(
+        self, samples: Any, given: dict[str, Any], parameters: Any, on_failure: str, *, full: bool
+    ) -> list[torch.Tensor]:
         problem, original = self.problem, as_tensor("samples", samples)
         _check_shape(problem, original.shape, batches=True)
-        if given["budget"] is not None and not problem.by_region:
-            raise InputError("only an AllocationProblem has a budget; state other limits as constraints")
-        numbers = {"radius": problem.radius} | ({} if problem.budget is None else {"budget": problem.budget})
-        inputs = {"samples": (original, original.shape[-2:])}
-        for name, value in given.items():
-            if value is not None:
-                inputs[name] = as_tensor(name, value), torch.Size()
-                numbers.pop(name, None)
+        inputs = {"samples": (original, original.shape[-2:])} | _settings(problem, given, original.shape)
+        inputs |= _parameters(problem, parameters or {}, original.shape[-1])
+        defaults = {"radius": problem.radius, "budget": problem.budget}
+        numbers = {
+            name: value for name, value in defaults.items() if value is not None and name not in inputs
+        }
         shape, tensors = _flattened(inputs)
         call = operation.Call(
             problem=problem,
@@ -132,6 +174,55 @@ class AllocationLayer(DROLayer):
         if not getattr(problem, "by_region", False):
             raise InputError("AllocationLayer needs an AllocationProblem; DROLayer takes any problem")
         super().__init__(problem, engine)
+
+
+def _settings(
+    problem: Problem, given: dict[str, Any], shape: torch.Size
+) -> dict[str, tuple[torch.Tensor, torch.Size]]:
+    """The arguments that were given, each with the shape that it has in one instance."""
+    inputs = {}
+    for name, value in given.items():
+        if value is None:
+            continue
+        if name in ("budget", *BY_REGION) and not problem.by_region:
+            raise InputError(f"only an AllocationProblem has a {name}; state other limits as constraints")
+        tensor, own = (
+            as_tensor(name, value),
+            shape[-1:] if name in BY_REGION else shape[-2:-1] if name == "weights" else shape[:0],
+        )
+        if own and tensor.shape[-1:] not in ((own,) if name == "weights" else (own, (), (1,))):
+            raise InputError(
+                f"{name} must have shape (..., {own[0]}) for samples of shape {tuple(shape)}, got "
+                f"{tuple(tensor.shape)}"
+            )
+        inputs[name] = tensor, own
+    return inputs
+
+
+def _parameters(
+    problem: Problem, given: Mapping[Any, Any], dimensions: int
+) -> dict[str, tuple[torch.Tensor, torch.Size]]:
+    """The same for the constraints' parameters.
+
+    One that had a value when the problem was made may be left out.
+    """
+    known = problem.constraints.parameters(problem.decision_size(dimensions)) if problem.constraints else {}
+    values, inputs = {getattr(parameter, "id", None): value for parameter, value in given.items()}, {}
+    if values.keys() - known.keys():
+        raise InputError("parameters has a key that is not a cp.Parameter of this problem's constraints")
+    for index, (key, parameter) in enumerate(known.items()):
+        if (value := values.get(key, parameter.value)) is None:
+            raise InputError(
+                f"the parameter {parameter.name()} has no value; call the layer with parameters={{...}}"
+            )
+        tensor, own = as_tensor(parameter.name(), value), torch.Size(parameter.shape)
+        if tensor.ndim and tensor.shape[max(tensor.ndim - len(own), 0) :] != own:
+            raise InputError(
+                f"the parameter {parameter.name()} has shape {parameter.shape}, but its value "
+                f"{tuple(tensor.shape)}"
+            )
+        inputs[parameter_input(index)] = tensor, own
+    return inputs
 
 
 def _flattened(

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from trustdro.engines.exact.newsvendor import Regions
 from trustdro.engines.exact.optimum import Optimum
+from trustdro.engines.exact.regions import Regions
 from trustdro.engines.layer import checked_samples
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem
+from trustdro.problem.base import RegionValues
 from trustdro.validation import Array
 
 TOLERANCE = 1e-6  # of the cost, with unequal usage
@@ -19,36 +20,37 @@ def whole_units(problem: Problem, samples: Any, allocation: Array) -> Array:
     """Return the whole-number allocation within the budget that has the least expected cost.
 
     The cost is that of (7) with lambda held at its optimum, which is the sample average unless the
-    radius moves the allocation. At order 2 each entry is only rounded up or down, since the sample
-    average alone would undo the effect of the radius.
+    radius moves the allocation.
     """
     if problem.constraints is not None:
         raise InputError("whole units are not available together with extra constraints")
     points = checked_samples(problem, samples)
-    regions = Regions(problem, *points.shape)
-    radius = np.array([problem.radius if problem.order == 1 else 0.0])
+    regions = problem.per_region(points.shape[1])
+    total = regions.under_cost + regions.over_cost
     budget = None if problem.budget is None else np.array([problem.budget])
-    kinks = Optimum(regions, points[None], radius, budget).above.kink_values()[0]
+    kinks = (
+        Optimum(Regions(regions, problem.order), points[None], np.array([problem.radius]), budget)
+        .above.kinks()[:, 0]
+        .T
+    )
 
     # With equal usage, some optimum lies within a unit of the fractional one. Otherwise a unit of a
     # bulky region can be traded for several units of others.
-    reach = 0 if np.ptp(regions.usage) == 0 or problem.order == 2 or budget is None else _reach(regions.usage)
+    reach = 0 if np.ptp(regions.usage) == 0 or budget is None else _reach(regions.usage)
     floor = np.floor(allocation + 1e-9)
     base = np.maximum(floor - reach, 0)
     amounts = base[:, None] + np.arange(np.max(floor + reach - base) + 2)
     costs = np.stack([_expected_cost(regions, kinks, column) for column in amounts.T], 1)
     savings = -np.diff(costs)
     savings[amounts[:, 1:] > np.ceil(allocation - 1e-9)[:, None] + reach] = 0
-    useful = savings > 1e-12 * regions.total[:, None]
+    useful = savings > 1e-12 * total[:, None]
     region = np.nonzero(useful)[0]
     spare = np.inf if problem.budget is None else problem.budget * (1 + 1e-12) - base @ regions.usage
     if regions.usage[region].sum() <= spare:
         return base + useful.sum(1)
     if np.ptp(regions.usage) == 0:
         # Equal savings go to the largest remainder, which stays nearest to the tie rule.
-        order = np.lexsort(
-            ((base - allocation)[region], -np.round(savings[useful] / regions.total.max(), 10))
-        )
+        order = np.lexsort(((base - allocation)[region], -np.round(savings[useful] / total.max(), 10)))
         return base + np.bincount(
             region[order[: int(max(spare, 0) // regions.usage[0])]], minlength=len(base)
         )
@@ -71,9 +73,9 @@ def _spendable(spare: float, usage: Array) -> float:
     return min(spare, (spare // grain + 1e-6) * grain)
 
 
-def _expected_cost(regions: Regions, kinks: Array, amount: Array) -> Array:
+def _expected_cost(regions: RegionValues, kinks: Array, amount: Array) -> Array:
     gap = kinks - amount[:, None]
-    return regions.under * np.maximum(gap, 0).mean(1) + regions.over * np.maximum(-gap, 0).mean(1)
+    return regions.under_cost * np.maximum(gap, 0).mean(1) + regions.over_cost * np.maximum(-gap, 0).mean(1)
 
 
 def _knapsack(savings: Array, usage: Array, spare: float, tolerance: float) -> Array:

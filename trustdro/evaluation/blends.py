@@ -106,10 +106,10 @@ def allocate(setting: Setting, batch: Batch, trusts: list[Array]) -> Array:
 def best_fixed_trust(batches: list[Batch], shape: tuple[int, int]) -> Array:
     """Search for the trust, shape (H, K), that would have done best if it had been held throughout.
 
-    This is projected gradient descent with momentum from equal trust, and steps that shrink. Problems
-    that need the general engine are searched in their order-1 form without the extra constraints.
+    This is projected gradient descent with momentum from equal trust, and steps that shrink. Extra
+    constraints are left out of the search.
     """
-    quick = [DROLayer(replace(batch.problem, order=1, constraints=None)) for batch in batches]
+    quick = [DROLayer(replace(batch.problem, constraints=None)) for batch in batches]
     separable = all(batch.problem.budget is None for batch in batches)
     seen = np.zeros(shape, bool)
     for batch in batches:

@@ -140,8 +140,9 @@ class AllocationProblem(Problem):
         return replace(self, support=(part.pop("lower"), part.pop("upper")), **part)
 
     def pieces(self, dimensions: int) -> Pieces:
-        under, over, _, lower, upper, _ = self.per_region(dimensions)
-        slopes = np.column_stack([under, -over]).ravel()
+        """At costs of 1. An engine scales the pieces, under and over cost in turn, by each call's costs."""
+        lower, upper = self.per_region(dimensions)[3:5]
+        slopes = np.tile([1.0, -1.0], dimensions)
         piece = np.arange(2 * dimensions)
         region = piece // 2
         shape = (2 * dimensions, dimensions)
@@ -156,10 +157,11 @@ class AllocationProblem(Problem):
             piece_block=region,
             facets=sp.vstack([-identity, identity], format="csr")[finite],
             limits=limits[finite],
+            norms=np.full(dimensions, self.order),
         )
 
-    def project(self, samples: Array) -> Array:
-        return clamp(samples, *self.support)
+    def project(self, samples: Array, least: float | None = None) -> Array:
+        return clamp(samples, self.support[0], self.support[1], least)
 
     def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
         under, over = decision.new_tensor(self.under_cost), decision.new_tensor(-self.over_cost)
@@ -168,20 +170,17 @@ class AllocationProblem(Problem):
             shortage = torch.where(torch.from_numpy(known), shortage, 0.0)
         return shortage * (under * (shortage > 0) + over * (shortage < 0))
 
-    def feasible_set(self, decision: Any, budget: Any) -> list[Any]:
-        usage = np.broadcast_to(self.usage, decision.shape)
+    def feasible_set(self, decision: Any, budget: Any, usage: Any) -> list[Any]:
         return [decision >= 0] if budget is None else [usage @ decision <= budget, decision >= 0]
 
-    def tidy(self, decision: torch.Tensor, budget: torch.Tensor | None) -> torch.Tensor:
+    def tidy(self, decision: torch.Tensor, budget: torch.Tensor | None, usage: Any) -> torch.Tensor:
         tidy = decision.detach().clamp(min=0)
-        if budget is not None and (spent := (tidy * torch.tensor(self.usage)).sum()) > budget:
+        if budget is not None and (spent := tidy @ usage.detach()) > budget:
             tidy *= budget.detach() / spent
         return tidy + (decision - decision.detach())
 
-    def tie_weights(self, samples: torch.Tensor) -> torch.Tensor:
-        mean = samples.mean(-2)
-        floor = torch.from_numpy(smallest_mean(mean.detach().numpy()))
-        return torch.tensor(self.usage) / torch.maximum(mean, floor)
+    def tie_weights(self, mean: torch.Tensor, usage: Any) -> torch.Tensor:
+        return usage / torch.maximum(mean, torch.from_numpy(smallest_mean(mean.detach().numpy())))
 
 
 def smallest_mean(mean: Array) -> Array:

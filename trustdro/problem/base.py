@@ -92,7 +92,7 @@ class Problem(ABC):
     def _fix_constraints(self) -> None:
         """Evaluate the constraints now if the decision's length is known, and else at the first solve."""
         if self.constraints is not None and self.dimensions is not None:
-            self.constraints.stated(self.decision_size(self.dimensions))
+            self.constraints.parameters(self.decision_size(self.dimensions))
 
     @property
     def divisible(self) -> bool:
@@ -131,8 +131,11 @@ class Problem(ABC):
         """The loss and the support in the form of Theorem 1."""
 
     @abstractmethod
-    def project(self, samples: Array) -> Array:
-        """Move finite samples onto the support. If none moves, the result is the same array."""
+    def project(self, samples: Array, least: float | None = None) -> Array:
+        """Move finite samples onto the support. If none moves, the result is the same array.
+
+        ``least`` is their minimum, if that is known.
+        """
 
     @abstractmethod
     def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
@@ -149,15 +152,15 @@ class Problem(ABC):
     def decision_size(self, dimensions: int) -> int:
         return dimensions
 
-    def feasible_set(self, decision: Any, budget: Any) -> list[Any]:
+    def feasible_set(self, decision: Any, budget: Any, usage: Any) -> list[Any]:
         """The built-in CVXPY constraints. The budget's comes first when there is one."""
         return []
 
-    def tie_weights(self, samples: torch.Tensor) -> torch.Tensor:
+    def tie_weights(self, mean: torch.Tensor, usage: torch.Tensor | None) -> torch.Tensor:
         """Among optimal decisions, the one with the least ``sum(weights * x**2)`` is returned."""
-        return samples.new_ones(self.decision_size(samples.shape[-1]))
+        return mean.new_ones(self.decision_size(len(mean)))
 
-    def tidy(self, decision: torch.Tensor, budget: torch.Tensor | None) -> torch.Tensor:
+    def tidy(self, decision: torch.Tensor, budget: torch.Tensor | None, usage: Any) -> torch.Tensor:
         """Remove a solver's last-digit violations of the built-in constraints, keeping the gradient."""
         return decision
 
@@ -210,10 +213,12 @@ class Problem(ABC):
         self.__dict__.update(cloudpickle.loads(state))
 
 
-def clamp(samples: Array, lower: Array, upper: Array) -> Array:
+def clamp(samples: Array, lower: Array, upper: Array, least: float | None) -> Array:
     """Clip each column to its interval, without a copy when nothing lies outside."""
     highest_floor, lowest_cap = lower.max(), upper.min()
-    below = highest_floor > -np.inf and samples.min(initial=np.inf) < highest_floor
+    below = (
+        highest_floor > -np.inf and (samples.min(initial=np.inf) if least is None else least) < highest_floor
+    )
     above = lowest_cap < np.inf and samples.max(initial=-np.inf) > lowest_cap
     if (below and (samples < lower).any()) or (above and (samples > upper).any()):
         return np.clip(samples, lower, upper)

@@ -26,10 +26,14 @@ class Block:
         of dimensions of the block; blocks take the columns of the samples in order.
     support : (C, d), optional
         The block's outcomes satisfy ``C @ xi <= d``. None means no bounds.
+    norm : {1, 2, inf}, optional
+        How the block measures a move. The distance adds the blocks' norms at order 1, and their squares at
+        order 2. The default is the problem's order, so 1 for the paper's metric.
     """
 
     pieces: Sequence[tuple[Any, Any]]
     support: tuple[Any, Any] | None = None
+    norm: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +81,9 @@ class DROProblem(Problem):
         blocks = [blocks] if isinstance(blocks, Block) else blocks
         if not isinstance(blocks, Sequence) or not blocks or not all(isinstance(b, Block) for b in blocks):
             raise InputError("blocks must return a list of at least one Block")
-        return _stack([_reduce(f"block {index}", block, decision) for index, block in enumerate(blocks)])
+        return _stack(
+            [_reduce(f"block {index}", block, decision, self.order) for index, block in enumerate(blocks)]
+        )
 
     @property
     def dimensions(self) -> int:
@@ -89,9 +95,9 @@ class DROProblem(Problem):
     def pieces(self, dimensions: int) -> Pieces:
         return self._form
 
-    def project(self, samples: Array) -> Array:
+    def project(self, samples: Array, least: float | None = None) -> Array:
         form = self._form
-        samples = clamp(samples, *form.box)
+        samples = clamp(samples, *form.box, least)
         if not form.is_box:
             points = samples.reshape(-1, form.dimensions)
             excess = points @ form.facets.T - form.limits
@@ -160,7 +166,10 @@ def _join(maps: Sequence[Affine]) -> Affine:
     return Affine(sp.vstack([m.matrix for m in maps], format="csr"), np.concatenate([m.offset for m in maps]))
 
 
-def _reduce(name: str, block: Block, decision: Any) -> Pieces:
+def _reduce(name: str, block: Block, decision: Any, order: int) -> Pieces:
+    norm = order if block.norm is None else np.inf if block.norm == "inf" else block.norm
+    if isinstance(norm, bool) or norm not in (1, 2, np.inf):
+        raise InputError(f"the norm of {name} must be 1, 2 or math.inf, got {block.norm!r}")
     pairs = list(block.pieces)
     if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
         raise InputError(f"{name} needs at least one piece, each a pair (slope, intercept)")
@@ -176,7 +185,15 @@ def _reduce(name: str, block: Block, decision: Any) -> Pieces:
     term_piece, term_dimension = np.divmod(np.arange(sum(lengths)), lengths[0])
     piece_block = np.zeros(len(pairs), dtype=int)
     support = _support(name, block, lengths[0])
-    return Pieces(_join(slopes), _join(intercepts), term_piece, term_dimension, piece_block, *support)
+    return Pieces(
+        _join(slopes),
+        _join(intercepts),
+        term_piece,
+        term_dimension,
+        piece_block,
+        *support,
+        np.array([norm if lengths[0] > 1 else order], float),
+    )
 
 
 def _stack(blocks: list[Pieces]) -> Pieces:
@@ -190,4 +207,5 @@ def _stack(blocks: list[Pieces]) -> Pieces:
         piece_block=np.repeat(np.arange(len(blocks)), np.diff(first_piece)),
         facets=sp.csr_array(sp.block_diag([block.facets for block in blocks])),
         limits=np.concatenate([block.limits for block in blocks]),
+        norms=np.concatenate([block.norms for block in blocks]),
     )

@@ -41,6 +41,7 @@ class Pieces:
     piece_block: Array
     facets: sp.csr_array  # C
     limits: Array  # d
+    norms: Array  # of each block
 
     @property
     def blocks(self) -> int:
@@ -84,3 +85,18 @@ class Pieces:
         (piece, facet), wall = np.unique(keys, axis=1, return_inverse=True)
         shape = (len(piece), len(self.term_piece))
         return piece, facet, sp.csr_array((entries.data, (wall.ravel(), entries.col)), shape=shape)
+
+    def norms_of(self, terms: Any, *, dual: bool = False) -> Any:
+        """Each piece's norm of a CVXPY matrix with a column for each term, or its dual norm."""
+        import cvxpy as cp
+
+        lengths, norms, rows = np.bincount(self.term_piece), self.norms[self.piece_block], terms.shape[0]
+        columns, order = [], []
+        for norm, length in sorted(set(zip(norms.tolist(), lengths.tolist(), strict=True))):
+            group = np.flatnonzero((norms == norm) & (lengths == length))
+            own = (np.searchsorted(self.term_piece, group)[:, None] + np.arange(length)).ravel()
+            vectors = cp.reshape(terms[:, own], (rows * len(group), length), order="C")
+            sizes = cp.norm(vectors, {1: np.inf, 2: 2, np.inf: 1}[norm] if dual else norm, axis=1)
+            columns.append(cp.reshape(sizes, (rows, len(group)), order="C"))
+            order += group.tolist()
+        return cp.hstack(columns)[:, np.argsort(order)]

@@ -41,8 +41,12 @@ except ImportError as missing:
 
 @dataclass
 class Report:
-    """What a solve has to say beside its variables: the least optimal dual of the layer's last output."""
+    """A note that goes with a solve, and comes back with the least optimal dual of the layer's last output.
 
+    ``tighten`` asks to make the fourth output as small as it can be with the first three held.
+    """
+
+    tighten: bool = False
     least_dual: Callable[[], float] = float
 
 
@@ -57,13 +61,16 @@ class ClarabelBackend(SolverInterface):
         self._columns = np.repeat(np.arange(self._shape[1]), np.diff(starts))
         self._ties = np.zeros(self._shape[1] - 1)
         self._ties[ctx.var_recover[0].primal] = 1.0
+        self._held, self._loose = np.zeros((2, len(self._ties)), bool)
+        for index, output in enumerate(ctx.var_recover[:4]):
+            (self._held if index < 3 else self._loose)[output.primal or slice(0)] = True
         self._priced = ctx.var_recover[-1].dual
         self._cones = Cones.from_cvxpy(ctx.cone_dims)
 
     def solve_numpy(
         self, P: None, q: Array, A: Array, dims: Any, solver_args: Any, needs_grad: bool
     ) -> tuple[Array, Array, Any]:
-        scaling, stages = self._solve(q[:-1], self._matrix(A))
+        scaling, stages = self._solve(q[:-1], self._matrix(A), solver_args["report"].tighten)
         solver_args["report"].least_dual = cache(partial(self._least_dual, scaling, stages))
         return stages.x * scaling.columns, np.zeros(self._shape[0]), (scaling, stages) if needs_grad else None
 
@@ -95,7 +102,7 @@ class ClarabelBackend(SolverInterface):
         matrix.eliminate_zeros()
         return matrix
 
-    def _solve(self, cost: Array, matrix: sp.csr_array) -> tuple[Scaling, Stages]:
+    def _solve(self, cost: Array, matrix: sp.csr_array, tighten: bool) -> tuple[Scaling, Stages]:
         failures = []
         for scaling in scalings(matrix, cost, self._cones):
             scaled = scaling.apply(matrix)
@@ -107,7 +114,9 @@ class ClarabelBackend(SolverInterface):
                 cones=self._cones,
             )
             try:
-                return scaling, Stages(program, self._ties * scaling.columns**2)
+                return scaling, Stages(
+                    program, self._ties * scaling.columns**2, (self._held, self._loose) if tighten else None
+                )
             except SolveError as error:
                 failures.append(error)
         raise failures[0]

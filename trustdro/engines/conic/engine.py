@@ -1,15 +1,16 @@
 """Compiles the program once per shape, and runs it through cvxpylayers."""
 
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 
 import numpy as np
 import torch
 
-from trustdro.engines.base import Failures, Inputs
+from trustdro.engines.base import BY_REGION, Failures, Inputs
 from trustdro.engines.conic.backend import Report, cvxpy_layer
 from trustdro.engines.conic.program import formulate
+from trustdro.engines.conic.solver import REQUIRED
 from trustdro.engines.exact import ExactEngine
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem
@@ -17,22 +18,45 @@ from trustdro.validation import Array
 
 # The most samples times dimensions. Near it, compiling takes half a minute and each solve several seconds.
 MAX_ENTRIES = 100_000
+FAINT = 1e-3  # of the largest weight: the solver does not press the cost of so light a sample down
+NO_WEIGHT = 1e-12
 
 
 class _Compiled:
-    def __init__(self, problem: Problem, count: int, dimensions: int, robust: bool, limited: bool) -> None:
-        self.program = program = formulate(problem, problem.pieces(dimensions), count, robust, limited)
+    def __init__(self, problem: Problem, count: int, dimensions: int, reach: str, limited: bool) -> None:
+        self.program = program = formulate(problem, problem.pieces(dimensions), count, reach, limited)
         self.layer = cvxpy_layer(
-            program.problem,
-            [*program.samples.parts, *program.settings.values()],
-            list(program.outputs.values()),
+            program.problem, list(program.settings.values()), list(program.outputs.values())
         )
 
     def __call__(self, values: dict[str, torch.Tensor], report: Report) -> dict[str, torch.Tensor]:
         parts = values["samples"].split(self.program.samples.rows)
-        settings = (values[name] for name in self.program.settings)
-        outputs = self.layer(*parts, *settings, solver_args={"report": report})
+        values = values | {f"samples {index}": part for index, part in enumerate(parts)}
+        for name, parameter in self.program.settings.items():
+            if (parameter.is_nonneg() and (values[name] < 0).any()) or (
+                parameter.is_nonpos() and (values[name] > 0).any()
+            ):
+                raise InputError(
+                    f"the value of the parameter {parameter.name()} does not have its declared sign"
+                )
+        outputs = self.layer(
+            *(values[name] for name in self.program.settings), solver_args={"report": report}
+        )
         return dict(zip(self.program.outputs, outputs, strict=True))
+
+
+def _completed(problem: Problem, given: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """The values of all of the program's parameters."""
+    samples = given["samples"]
+    values = {"weights": samples.new_full((len(samples),), 1 / len(samples))} | given
+    if problem.by_region:
+        own = problem.per_region(samples.shape[1])
+        values = {name: torch.from_numpy(getattr(own, name)) for name in BY_REGION} | values
+        values["slopes"] = torch.stack([values["under_cost"], -values["over_cost"]], 1).ravel()
+        values["values"] = samples.repeat_interleave(2, 1) * values["slopes"]
+    return values | {
+        "tie_scale": problem.tie_weights(values["weights"] @ samples, values.get("usage")).sqrt()
+    }
 
 
 class _Instance:
@@ -41,17 +65,24 @@ class _Instance:
     def __init__(
         self, problem: Problem, compiled: _Compiled, inputs: Inputs, differentiated: Collection[str]
     ) -> None:
-        self._report, self._limited = Report(), "budget" in inputs
+        weights = inputs.get("weights", np.ones(1))
+        self._report, self._limited = (
+            Report(tighten=weights.min() < FAINT * weights.max()),
+            "budget" in inputs,
+        )
         with torch.inference_mode(False), torch.enable_grad():
-            self._leaves = values = {
+            self._leaves = {
                 name: torch.tensor(value, requires_grad=name in differentiated)
                 for name, value in inputs.items()
             }
+            values = _completed(problem, self._leaves)
             found = compiled(
-                values | {"tie_scale": problem.tie_weights(values["samples"]).sqrt()}, self._report
+                values | {"weights": values["weights"] * (values["weights"] > NO_WEIGHT)}, self._report
             )
-            self.allocation = problem.tidy(found["x"], values.get("budget"))
-            self.cost = found["s"].sum() / len(values["samples"]) + found.get("lambda", 0) * values["radius"]
+            self.allocation = problem.tidy(found["x"], values.get("budget"), values.get("usage"))
+            self.cost = values["weights"] @ found["s"].sum(1) + found["lambda"] * values["radius"]
+        self.size = found["s"].detach().abs().sum(1).mean()
+        self.radius_is_free = found["lambda"].item() * inputs["radius"] <= 10 * REQUIRED * self.size.item()
 
     def price(self) -> float:
         return self._report.least_dual() if self._limited else 0.0
@@ -129,10 +160,26 @@ class ConicEngine:
         instances, failures = {}, Failures()
         for row in range(batch):
             own = {name: values[row] for name, values in inputs.items()}
-            compiled = self._compiled(count, dimensions, bool(own["radius"] > 0), "budget" in own)
+            self._compiled(
+                count, dimensions, "ball" if own["radius"] else "none", "budget" in own
+            )  # a fault here is no one instance's
             with _noting(failures, row):
-                instances[row] = _Instance(self._problem, compiled, own, differentiated)
+                instances[row] = self._solve(own, differentiated)
         return _Solved(inputs, self._problem.decision_size(dimensions), instances, failures)
+
+    def _solve(self, inputs: Inputs, differentiated: Collection[str]) -> _Instance:
+        def solved(reach: str) -> _Instance:
+            compiled = self._compiled(*inputs["samples"].shape, reach, "budget" in inputs)
+            return _Instance(self._problem, compiled, inputs, differentiated)
+
+        instance = solved("ball" if inputs["radius"] else "none")
+        if self._problem.order == 2 and inputs["radius"] and instance.radius_is_free:
+            # At lambda = 0 every cone lies on an edge, along which ties cannot be broken. That case is
+            # linear.
+            with suppress(InputError, SolveError):
+                if (linear := solved("support")).cost <= instance.cost + REQUIRED * instance.size:
+                    return linear
+        return instance
 
     def _check_size(self, count: int, dimensions: int) -> None:
         if count * dimensions > MAX_ENTRIES:

@@ -7,13 +7,18 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from trustdro.engines.base import parameter_input
 from trustdro.problem import Problem
 from trustdro.problem.pieces import Pieces, summation
 
 
 @dataclass
 class Program:
-    """A DPP problem. Among its optima, the back end takes the one where the first output is shortest."""
+    """A DPP problem, with its parameters by name.
+
+    The outputs are "tie", "x", "lambda", "s" and any "price". Among the optima, the back end takes the one
+    where the first is shortest.
+    """
 
     problem: cp.Problem
     samples: "Samples"
@@ -48,35 +53,58 @@ def _rows(vector: Any, count: int) -> Any:
     return np.ones((count, 1)) @ cp.reshape(vector, (1, -1), order="C")
 
 
-def formulate(problem: Problem, pieces: Pieces, count: int, robust: bool, limited: bool) -> Program:
-    """Write (7) for ``count`` samples. Without ``robust`` it is (2); ``limited`` adds the budget."""
-    samples = Samples(count, pieces.dimensions)
-    tie_scale, tie = cp.Parameter(pieces.decisions, name="tie_scale"), cp.Variable(pieces.decisions)
-    radius, budget = cp.Parameter(name="radius"), cp.Parameter(name="budget")
-    x, extra = (
-        problem.constraints.stated(pieces.decisions)
-        if problem.constraints
-        else (cp.Variable(pieces.decisions), [])
+def formulate(problem: Problem, pieces: Pieces, count: int, reach: str, limited: bool) -> Program:
+    """Write (7) for ``count`` samples. ``limited`` adds the budget.
+
+    The adversary's ``reach`` is "ball", or "none" for (2), or "support" for a ball so wide that lambda is
+    zero.
+    """
+    size, terms = pieces.decisions, len(pieces.term_piece)
+    shapes = {
+        "radius": (),
+        "budget": (),
+        "weights": (count,),
+        "tie_scale": (size,),
+        "usage": (size,),
+        "slopes": (terms,),
+        "values": (count, terms),
+    }
+    given = {name: cp.Parameter(shape, name=name) for name, shape in shapes.items()}
+    x, extra, parameters = (
+        problem.constraints.stated(size) if problem.constraints else (cp.Variable(size), [], [])
     )
-    s, lambda_ = cp.Variable((count, pieces.blocks)), cp.Variable()
+    samples, tie, s, lambda_ = (
+        Samples(count, pieces.dimensions),
+        cp.Variable(size),
+        cp.Variable((count, pieces.blocks)),
+        cp.Variable(),
+    )
 
-    terms = samples.times(summation(pieces.term_dimension, pieces.dimensions).T, _rows(pieces.slope(x), 1))
-    piece = _rows(pieces.intercept(x), count) + terms @ pieces.term_sum
-    cost = cp.sum(s) / count
-    ball: list[Any] = []
-    if robust:
-        rise, ball = _ball(pieces, problem.order, samples, pieces.slope(x), lambda_, radius)  # (7d), (7e)
-        cost, piece = lambda_ * radius + cost, piece + rise  # (7a)
-    feasible = problem.feasible_set(x, budget if limited else None)
-    constraints = [*feasible, *extra]  # (7b)
-    constraints += [piece <= s[:, pieces.piece_block], *ball]  # (7c)
+    if problem.by_region:  # DPP allows no product of two parameters, so `values` holds slopes times samples
+        slope = given["slopes"]
+        piece = given["values"] - _rows(cp.multiply(slope, x[pieces.term_dimension]), count)
+    else:
+        slope = pieces.slope(x)
+        products = samples.times(summation(pieces.term_dimension, pieces.dimensions).T, _rows(slope, 1))
+        piece = _rows(pieces.intercept(x), count) + products @ pieces.term_sum
+    rise, ball = 0, [] if reach == "ball" else [lambda_ == 0]
+    if reach != "none":
+        rise, limits = _ball(
+            pieces, problem.order if reach == "ball" else 1, samples, slope, lambda_, given["radius"]
+        )
+        ball += limits  # (7d), (7e)
+    cost = lambda_ * given["radius"] + given["weights"] @ cp.sum(s, axis=1)  # (7a)
+    feasible = problem.feasible_set(x, given["budget"] if limited else None, given["usage"])  # (7b)
+    constraints = [*feasible, *extra, piece + rise <= s[:, pieces.piece_block], *ball]  # (7c)
 
-    program = cp.Problem(cp.Minimize(cost), [*constraints, tie == cp.multiply(tie_scale, x)])
-    outputs = {"tie": tie, "x": x, "s": s} | ({"lambda": lambda_} if robust else {})
-    if limited:
-        outputs["price"] = feasible[0].dual_variables[0]
-    settings = [tie_scale, *([radius] if robust else []), *([budget] if limited else [])]
-    return Program(program, samples, {setting.name(): setting for setting in settings}, outputs)
+    program = cp.Problem(cp.Minimize(cost), [*constraints, tie == cp.multiply(given["tie_scale"], x)])
+    outputs = {"tie": tie, "x": x, "lambda": lambda_, "s": s} | (
+        {"price": feasible[0].dual_variables[0]} if limited else {}
+    )
+    settings = given | {parameter_input(index): parameter for index, parameter in enumerate(parameters)}
+    settings |= {f"samples {index}": part for index, part in enumerate(samples.parts)}
+    used = {parameter.id for parameter in program.parameters()}
+    return Program(program, samples, {name: p for name, p in settings.items() if p.id in used}, outputs)
 
 
 def _ball(
@@ -86,10 +114,13 @@ def _ball(
     count = samples.count
     wall_piece, wall_facet, wall_terms = pieces.walls
     if pieces.is_box and not pieces.slope.matrix.nnz:
-        ahead = np.flatnonzero(wall_terms @ slope > 0)  # a wall behind a fixed slope stops nothing
+        ahead = np.flatnonzero(
+            wall_terms @ pieces.slope.offset > 0
+        )  # a wall behind a fixed slope stops nothing
         wall_piece, wall_facet, wall_terms = wall_piece[ahead], wall_facet[ahead], wall_terms[ahead]
-    # At order 1 on a box the best gamma is the same for every sample, so one row of it serves.
-    rows = 1 if not len(wall_piece) or (order == 1 and pieces.is_box) else count
+    # If the distance adds up dimension by dimension, then at order 1 on a box one gamma serves every sample.
+    separable = bool((pieces.norms == order).all())
+    rows = 1 if not len(wall_piece) or (order == 1 and pieces.is_box and separable) else count
 
     def per_sample(expression: Any) -> Any:
         return expression if rows == count else _rows(expression, count)
@@ -102,6 +133,10 @@ def _ball(
             wall_piece, len(pieces.piece_block)
         )
         residual, constraints = residual - gamma @ wall_terms, [gamma >= 0]
+    to_pieces = pieces.term_sum
+    if not separable:
+        size, to_pieces = cp.Variable((rows, len(pieces.piece_block))), sp.eye_array(len(pieces.piece_block))
+        constraints, residual = [*constraints, pieces.norms_of(residual, dual=True) <= size], size
     if order == 1:
         return rise, [*constraints, residual <= lambda_, -residual <= lambda_]
 
@@ -110,4 +145,4 @@ def _ball(
     gain = cp.Variable(residual.shape)
     flat_gain, flat_residual = cp.vec(gain, order="F"), cp.vec(residual, order="F")
     cone = cp.SOC(lambda_ + flat_gain, cp.vstack([flat_residual, lambda_ - flat_gain]), axis=0)
-    return rise + radius * per_sample(gain @ pieces.term_sum), [*constraints, cone]
+    return rise + radius * per_sample(gain @ to_pieces), [*constraints, cone]

@@ -18,9 +18,12 @@ from trustdro.validation import Array
 
 
 class Stages:
-    """The minimiser ``x`` of ``ties @ x**2`` among the minimisers of a linear ``program``."""
+    """The minimiser ``x`` of ``ties @ x**2`` among the minimisers of a linear ``program``.
 
-    def __init__(self, program: ConeProgram, ties: Array) -> None:
+    ``tighten`` marks variables to hold and others to minimise after that, whose cost is too small to do it.
+    """
+
+    def __init__(self, program: ConeProgram, ties: Array, tighten: tuple[Array, Array] | None = None) -> None:
         self._first = first = minimise(program)
         held, ties = first.binding.rows, ties / typical(ties)
         face, self._order = program.cones.holding(held)
@@ -30,7 +33,15 @@ class Stages:
         )
         self._second = second = _minimise_feasible(step)
         self.x = first.x + second.x
-        if program.cost @ second.x > REQUIRED * max(1.0, float(np.abs(program.cost) @ np.abs(first.x))):
+        if tighten is not None:
+            free, slack = ~tighten[0], np.where(held[self._order], 0.0, second.slack)
+            last = ConeProgram(
+                1.0 * tighten[1][free], np.zeros(free.sum()), step.matrix[:, free], slack, face
+            )
+            self.x[free] += _minimise_feasible(last).x
+        if program.cost @ (self.x - first.x) > REQUIRED * max(
+            1.0, float(np.abs(program.cost) @ np.abs(first.x))
+        ):
             raise SolveError("breaking ties raised the cost, so the optimal decisions were not found")
 
     def pull_back(self, in_x: Array) -> tuple[Array, list[tuple[Array, Array]]]:

@@ -4,58 +4,69 @@ from collections.abc import Collection
 
 import numpy as np
 
-from trustdro.engines.base import Failures, Inputs
-from trustdro.engines.exact.newsvendor import Regions
+from trustdro.engines.base import BY_REGION, Failures, Inputs
+from trustdro.engines.exact.derivatives import Gradients
 from trustdro.engines.exact.optimum import Optimum
+from trustdro.engines.exact.regions import Regions
+from trustdro.errors import InputError
 from trustdro.problem import Problem
 from trustdro.validation import Array
 
 
 class _Solved:
     def __init__(self, regions: Regions, inputs: Inputs) -> None:
-        self._samples = inputs["samples"]
-        self._optimum = Optimum(regions, self._samples, inputs["radius"], inputs.get("budget"))
-        self.allocation, self.failures = self._optimum.allocation, Failures()
+        radius, self.failures = inputs["radius"], Failures()
+        if regions.order == 2 and "budget" not in inputs:
+            endless = (
+                ((regions.over == 0) & np.isinf(regions.upper)).any(-1)
+                & ((regions.over == 0) | (regions.under == 0)).all(-1)
+                & (radius > 0)
+            )
+            message = (
+                "the problem is unbounded: with no over cost, budget or upper end, more is always better"
+            )
+            self.failures, radius = (
+                {int(row): InputError(message) for row in np.flatnonzero(endless)},
+                radius * ~endless,
+            )
+        self._optimum = Optimum(
+            regions, inputs["samples"], radius, inputs.get("budget"), inputs.get("weights")
+        )
+        self.allocation = self._optimum.allocation
 
     def cost(self) -> Array:
         return self._optimum.cost()
 
     def price(self) -> Array:
-        return self._optimum.price()
+        return self._optimum.price.copy()
 
     def pull_back(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
-        optimum, samples = self._optimum, self._samples
-        in_radius = np.zeros(len(samples))  # the allocation is piecewise constant in the radius
-        if of_allocation is None:
-            in_samples, in_budget = np.zeros(samples.shape), np.zeros(len(samples))
-        else:
-            in_samples, in_budget = optimum.pull_back(samples, of_allocation)
+        gradients = Gradients(self._optimum, names)
+        if of_allocation is not None:
+            gradients.of_allocation(of_allocation)
         if of_cost is not None:
-            in_samples += of_cost[:, None, None] * optimum.cost_gradient(samples)
-            in_radius += of_cost * optimum.above.lambda_
-            in_budget -= of_cost * optimum.price()
-        gradients = {"samples": in_samples, "radius": in_radius, "budget": in_budget}
-        return {name: gradients[name] for name in names}
+            gradients.of_cost(of_cost)
+        return gradients.found
 
 
 class ExactEngine:
-    """Solves an `AllocationProblem` of order 1 by sorting."""
+    """Solves an `AllocationProblem` without extra constraints, by sorting."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._last: tuple[tuple[int, ...], Regions] | None = None
+        self._last: Regions | None = None
 
     @staticmethod
     def obstacle(problem: Problem) -> str | None:
         """Name what keeps this engine from solving ``problem``, if anything does."""
         if not problem.by_region:
             return "a general DROProblem"
-        if problem.order != 1:
-            return "order 2"
         return None if problem.constraints is None else "extra constraints"
 
     def __call__(self, inputs: Inputs, differentiated: Collection[str]) -> _Solved:
-        last, shape = self._last, inputs["samples"].shape[1:]
-        if last is None or last[0] != shape:
-            last = self._last = shape, Regions(self._problem, *shape)
-        return _Solved(last[1], inputs)
+        regions, count = self._last, inputs["samples"].shape[-1]
+        if regions is None or regions.under.shape[-1] != count:
+            regions = self._last = Regions(self._problem.per_region(count), self._problem.order)
+        if given := {name: inputs[name] for name in BY_REGION if name in inputs}:
+            regions = Regions(regions.values._replace(**given), regions.order)
+        return _Solved(regions, inputs)

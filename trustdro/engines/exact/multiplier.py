@@ -1,120 +1,232 @@
-"""The search for lambda, the price of moving probability mass.
+"""The search for lambda.
 
-The optimal cost is convex and piecewise linear in lambda. Its slope is the radius less the distance
-that the worst case would move at that price. Breaks lie at the regions' costs, and at points between
-them where the budget price steps or a kink crosses zero.
+The optimal cost is convex in lambda. Its slope is ``radius**order`` less what the worst case would move at
+that price. The slope jumps at the regions' costs (at order 1), where the budget price steps, and where a kink
+crosses zero. Between the jumps it is constant at order 1, and smooth at order 2.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from trustdro.engines.exact.newsvendor import Kinks, Market, Regions, Sorted, Split
+from trustdro.engines.exact.market import Market, Split
+from trustdro.engines.exact.moves import STILL, FirstOrder, Moves, moves_at
+from trustdro.engines.exact.regions import Regions
+from trustdro.engines.exact.samples import Samples
+from trustdro.errors import SolveError
 from trustdro.validation import Array
 
+CLOSE = 1e-13  # the relative distance at which two values of lambda count as one
+FLAT = 1e-12  # the share of the allowance below which a slope is rounding
+MOST_STEPS = 400
 
-@dataclass
+
+@dataclass(frozen=True, eq=False)
+class Instances:
+    regions: Regions
+    samples: Samples
+    allowance: Array  # radius**order
+    budget: Array | None
+
+
 class State:
     """The optimal allocation at one lambda per instance."""
 
-    regions: Regions
-    samples: Sorted
-    lambda_: Array
-    kinks: Kinks | None
-    split: Split
+    def __init__(self, instances: Instances, lambda_: Array, near: Array | None = None) -> None:
+        self.instances, self.lambda_, self.moves = instances, lambda_, moves_at(instances.regions, lambda_)
+        self.market = Market(instances.samples, self.moves)
+        self.split: Split = self.market.split(instances.budget, near)
 
-    @classmethod
-    def at(cls, regions: Regions, samples: Sorted, lambda_: Array, budget: Array | None) -> "State":
-        kinks = Kinks.at(regions, lambda_) if (lambda_ < regions.top_lambda).any() else None
-        return cls(regions, samples, lambda_, kinks, Market(regions, samples, kinks).split(budget))
+    def kinks(self) -> Array:
+        """All kinks in order, shape (N, B, K)."""
+        return self.moves.kink(self.instances.samples.values[..., 1:].transpose(2, 0, 1))
 
-    def kink_values(self) -> Array:
-        """All kinks in order, shape (B, K, N)."""
-        values = self.samples.values[..., 1:]
-        return (
-            values
-            if self.kinks is None
-            else self.kinks.scale[..., None] * values + self.kinks.offset[..., None]
-        )
-
+    @cached_property
     def negative_kinks(self) -> Array:
-        return (self.kink_values() < 0).sum(-1) if self.regions.signed else np.zeros_like(self.split.count)
+        return (self.kinks() < 0).sum(0) if self.instances.regions.signed else np.zeros_like(self.split.rank)
 
+    @cached_property
     def oversupplied(self) -> Array:
-        """How many samples, counted from the least, the dual solution puts on the over-cost piece."""
-        return np.clip(self.regions.covered(self.split.price), self.negative_kinks(), self.regions.samples)
-
-    def moving(self, from_below: bool = False) -> tuple[Array, Array]:
-        """Whether it pays to move mass up, and down, in each region."""
-        less = np.less_equal if from_below else np.less
-        return less(self.lambda_[:, None], self.regions.under), less(self.lambda_[:, None], self.regions.over)
-
-    def drift(self, count: Array, from_below: bool = False) -> Array:
-        """The derivative in lambda of the kinks of rank ``count``."""
-        regions, value = self.regions, self.samples.at(count)
-        up, down = self.moving(from_below)
-        return (down * (value - regions.lower) - up * (regions.upper - value)) / regions.total
-
-    def on_kink(self) -> Array:
-        return (
-            ~self.split.free
-            & (self.split.count > 0)
-            & ((self.split.allocation > 0) | (not self.regions.signed))
+        """The mass, counted from the least sample, that the dual solution puts on the over-cost piece."""
+        regions, samples = self.instances.regions, self.instances.samples
+        return np.maximum(
+            regions.covered(self.split.price), samples.mass(self.negative_kinks) if regions.signed else 0
         )
 
-    def slope(self, radius: Array, from_below: bool = False) -> Array:
-        """A subgradient of the optimal cost in lambda."""
-        regions, samples, count = self.regions, self.samples, self.oversupplied()
-        rank = regions.whole(count)
-        low_sum = samples.sums.take(samples.rows + rank) - (rank - count) * samples.at(rank)
-        up, down = self.moving(from_below)
-        upwards = (regions.samples - count) * regions.upper - (samples.sums[..., -1] - low_sum)
-        return radius - (up * upwards + down * (low_sum - count * regions.lower)).sum(-1) / regions.samples
+    @property
+    def on_kink(self) -> Array:
+        split = self.split
+        return ~split.free & (split.rank > 0) & ((split.allocation > 0) | (not self.instances.regions.signed))
 
-    def rising(self, radius: Array, from_below: bool = False) -> Array:
+    @cached_property
+    def moves_from_below(self) -> Moves:
+        regions = self.instances.regions
+        return FirstOrder(regions, self.lambda_, from_below=True) if regions.order == 1 else self.moves
+
+    @cached_property
+    def slope(self) -> Array:
+        """Of the optimal cost, just above this lambda."""
+        return self.instances.allowance - self.moves.moved(self.instances.samples, self.oversupplied)
+
+    @cached_property
+    def slope_from_below(self) -> Array:
+        if self.moves_from_below is self.moves:
+            return self.slope
+        return self.instances.allowance - self.moves_from_below.moved(
+            self.instances.samples, self.oversupplied
+        )
+
+    def rising(self, slope: Array, moves: Moves) -> Array:
         """Whether a larger lambda is no better. Where the cost is flat, the tie rule decides."""
-        slope = self.slope(radius, from_below)
-        flat = np.abs(slope) <= 1e-12 * radius
-        if flat.any():
-            split = self.split
-            pull = self.regions.usage * (split.allocation / self.samples.share - split.level[:, None])
-            slope = np.where(
-                flat, (pull * self.drift(split.count, from_below) * self.on_kink()).sum(-1), slope
-            )
+        if (flat := np.abs(slope) <= FLAT * self.instances.allowance).any():
+            split, samples = self.split, self.instances.samples
+            served = split.allocation / samples.share
+            pull = self.instances.regions.usage * (served - (served * split.free).max(-1, keepdims=True))
+            slope = np.where(flat, (pull * moves.kink_rate(split.sample) * self.on_kink).sum(-1), slope)
         return slope >= 0
 
+    def verdict(self) -> tuple[Array, Array]:
+        """Whether the optimal lambda is this one or less, and whether it is this one."""
+        regions, allowance = self.instances.regions, self.instances.allowance
+        if regions.order == 2:
+            return self.slope >= 0, (np.abs(self.slope) <= FLAT * allowance) | (
+                (self.lambda_ == 0) & (self.slope >= 0)
+            ) | (allowance == 0)
+        rising = self.rising(self.slope, self.moves)
+        lowest = (self.lambda_ <= regions.least_lambda) | ~self.rising(
+            self.slope_from_below, self.moves_from_below
+        )
+        return rising, (rising & lowest) | (allowance == 0)
 
-def search(regions: Regions, samples: Sorted, radius: Array, budget: Array | None) -> tuple[State, State]:
+
+def search(instances: Instances) -> tuple[State, State]:
     """Return the states on the two sides of the optimal lambda.
 
-    They are one state where lambda is one of the regions' costs, and neighbouring floats apart otherwise.
+    They are one, unless the slope jumps between them.
     """
+    regions, allowance = instances.regions, instances.allowance
+    state = State(instances, _start(regions, allowance))
+    if not allowance.any() or (regions.order == 1 and (regions.least_lambda == regions.top_lambda).all()):
+        return state, state
+    bracket, states = _Bracket(instances), [state]
+    for _ in range(MOST_STEPS):
+        if bracket.narrow(state):
+            break
+        state = State(instances, bracket.guess(state), state.split.price)
+        states = [*states[-3:], state]
+    else:
+        raise SolveError(f"the search for lambda did not end in {MOST_STEPS} steps")
 
-    def state(lambda_: Array) -> State:
-        return State.at(regions, samples, lambda_, budget)
+    def at(lambda_: Array) -> State:
+        known = (other for other in states if np.array_equal(other.lambda_, lambda_))
+        return next(known, None) or State(instances, lambda_, state.split.price)
 
-    if regions.least_lambda == regions.top_lambda or not radius.any():
-        only = state(np.full(len(radius), regions.top_lambda))
-        return only, only
+    above = at(bracket.ends[1])
+    return above if np.array_equal(*bracket.ends) else at(bracket.ends[0]), above
 
-    breaks = regions.lambda_breaks
-    last = np.full(len(radius), len(breaks) - 1)
-    first = np.where(radius > 0, 0, last)
-    while (undecided := first < last).any():
-        middle = (first + last) // 2
-        rising = state(breaks[middle]).rising(radius) | ~undecided
-        first, last = np.where(rising, first, middle + 1), np.where(rising, middle, last)
-    high = breaks[last]
-    found = state(high)
-    between = (last > 0) & (radius > 0) & found.rising(radius, from_below=True)
-    if not between.any():
-        return found, found
 
-    # Non-negative floats are ordered like their bit patterns, so this ends within 64 halvings.
-    low_bits, high_bits = np.where(between, breaks[last - 1], high).view(np.int64), high.view(np.int64)
-    while (undecided := high_bits - low_bits > 1).any():
-        middle = low_bits + (high_bits - low_bits) // 2
-        rising = state(middle.view(np.float64)).rising(radius)
-        low_bits = np.where(undecided & ~rising, middle, low_bits)
-        high_bits = np.where(undecided & rising, middle, high_bits)
-    return state(low_bits.view(np.float64)), state(high_bits.view(np.float64))
+def _start(regions: Regions, allowance: Array) -> Array:
+    """At order 2 this is the optimum without walls or a budget."""
+    if regions.order == 1:
+        return regions.top_lambda + 0 * allowance
+    product = (regions.under * regions.over).sum(-1)
+    free = np.where(product > 0, product, regions.top_lambda**2) / (
+        4 * np.where(allowance > 0, allowance, np.inf)
+    )
+    return np.where(allowance > 0, np.sqrt(free), STILL * regions.top_lambda)
+
+
+class _Bracket:
+    """For each instance, a lambda below the optimum and one above, each with its slope and budget price."""
+
+    def __init__(self, instances: Instances) -> None:
+        count, self._instances = len(instances.allowance), instances
+        self.ends, self._slopes, self._prices = np.full((3, 2, count), np.nan)
+        self._widths, self._margin = [np.full(count, np.inf)] * 4, np.full(count, 0.4 * CLOSE)
+        self._done = np.zeros(count, bool)
+
+    def narrow(self, state: State) -> bool:
+        """Take a state in. Returns whether every instance is settled."""
+        rising, optimal = state.verdict()
+        sides = np.array([~rising | optimal, rising | optimal]) & ~self._done
+        self.ends = np.where(sides, state.lambda_, self.ends)
+        self._slopes = np.where(sides, [state.slope, state.slope_from_below], self._slopes)
+        self._prices = np.where(sides, state.split.price, self._prices)
+        self._widths = [*self._widths[1:], np.nan_to_num(self.ends[1] - self.ends[0], nan=np.inf)]
+        self._done = self._widths[-1] <= CLOSE * self.ends[1]
+        return bool(self._done.all())
+
+    def guess(self, state: State) -> Array:
+        """The lambda to try next.
+
+        Holding the state's budget price overshoots, so it soon gives the other end.
+        """
+        instances, (low, high), width = self._instances, self.ends, self._widths[-1]
+        own = state.moves.best_lambda(instances.samples, state.oversupplied, instances.allowance)
+        with np.errstate(all="ignore"):  # an end that is not known yet is NaN
+            inside = (low < own) & (own < high) & (np.abs(own - state.lambda_) < width / 2)
+            guess = (
+                np.where(inside, own, self._interpolated()) if not np.isnan(self.ends).any(0).all() else own
+            )
+            stalled = width > self._widths[0] / 2
+            guess = np.where(
+                stalled | np.isnan(guess),
+                np.where((low > 0) & (high > 4 * low), np.sqrt(low * high), (low + high) / 2),
+                guess,
+            )
+            guess = self._kept_inside(guess)
+        return np.where(self._done, high, np.where(np.isinf(width), self._outward(own, state.lambda_), guess))
+
+    def _outward(self, own: Array, last: Array) -> Array:
+        """While one end is missing, go at least a little beyond the other, and further each time."""
+        regions, downwards = self._instances.regions, np.isnan(self.ends[0])
+        step = np.where(np.abs(own - last) <= self._margin * last, self._margin, 0.0)
+        self._margin = np.where(
+            np.isinf(self._widths[-1]) & (step > 0), np.minimum(8 * self._margin, 0.5), self._margin
+        )
+        if regions.order == 1:
+            breaks = regions.breaks[0]
+            below = np.maximum((breaks * (breaks < last[:, None])).max(-1), regions.least_lambda)
+            return np.where(own < last, own, below)
+        lowered = np.maximum(
+            np.minimum(own, last * (1 - step)), np.where(regions.least_lambda > 0, 1e-3 * last, 0.0)
+        )
+        return np.where(
+            downwards, lowered, np.maximum(own, last * np.where(own < last * (1 - CLOSE), 2.0, 1 + step))
+        )
+
+    def _interpolated(self) -> Array:
+        """Where the price that levels the slope just spends the budget, or else the slope's chord is 0."""
+        instances, (low, high) = self._instances, self.ends
+        share = self._slopes[0] / (self._slopes[0] - self._slopes[1])
+        if instances.budget is not None and (self._prices[0] != self._prices[1]).any():
+            price = np.nan_to_num(self._prices[0] + share * (self._prices[1] - self._prices[0]))
+            markets = (
+                Market(instances.samples, moves_at(instances.regions, np.nan_to_num(end, nan=1.0)))
+                for end in self.ends
+            )
+            first, second = (market.spent(price) - instances.budget * (1 + 1e-14) for market in markets)
+            share = np.where((first * second <= 0) & (first != second), first / (first - second), share)
+        if instances.regions.order == 2:  # kinks move in proportion to 1 / lambda
+            return np.where(low > 0, 1 / ((1 - share) / low + share / high), share * high)
+        return low + share * (high - low)
+
+    def _kept_inside(self, guess: Array) -> Array:
+        """At order 1 the costs between the ends come first.
+
+        A guess on an end steps off it, further each time.
+        """
+        (low, high), regions = self.ends, self._instances.regions
+        step = np.minimum(self._margin * high, (high - low) / 2)
+        kept = np.clip(guess, low + step, high - step)
+        self._margin = np.where(
+            (kept != guess) & np.isfinite(self._widths[-1]), 8 * self._margin, self._margin
+        )
+        if regions.order == 2:
+            return kept
+        breaks = regions.breaks[0] + np.zeros((len(guess), 1))
+        apart = np.where(
+            (low[:, None] < breaks) & (breaks < high[:, None]), np.abs(breaks - guess[:, None]), np.inf
+        )
+        return np.where(np.isfinite(apart.min(-1)), breaks[np.arange(len(guess)), apart.argmin(-1)], kept)

@@ -1,0 +1,141 @@
+"""The allocation at a fixed lambda: newsvendors that compete for one budget.
+
+Region k's expected cost is piecewise linear in x_k, with one kink per sample. With the mass m below x_k its
+slope is ``(under + over) * m - under``, whatever the samples and lambda are. So a budget price fixes how many
+kinks each region covers, and the price is that of the step on which the budget runs out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trustdro.engines.exact.moves import Moves
+from trustdro.engines.exact.samples import Samples
+from trustdro.validation import Array
+
+TIE = 1e-11  # masses that differ by less than this are tied; it absorbs rounding only
+PROBE_ENTRIES = (
+    1000  # prices are tried in groups that fill about this many entries, to spare NumPy's call cost
+)
+MOST_ROUNDS = 60
+
+
+@dataclass
+class Split:
+    """An optimal allocation, and what each entry of it hangs on. Shapes (B, K), and (B,) for the price."""
+
+    allocation: Array
+    rank: Array  # a region that is not free sits on the kink of this rank, or on 0
+    sample: Array  # the sample of that rank
+    free: Array  # regions between two kinks, which the tie rule gives one multiple of their means
+    price: Array
+
+
+class Market:
+    def __init__(self, samples: Samples, moves: Moves) -> None:
+        self.samples, self.moves, self.regions = samples, moves, moves.regions
+
+    def rank(self, price: Array, side: float = -1.0) -> Array:
+        """The kinks that each region covers at a price.
+
+        With ``side=1`` it covers those that are tied, too.
+        """
+        return self.samples.rank(self.regions.covered(price) + side * TIE)
+
+    def amount(self, rank: Array, sample: Array | None = None) -> Array:
+        """The allocation that covers exactly this many kinks."""
+        sample = self.samples.at(rank) if sample is None else sample
+        kink = self.moves.kink(sample)
+        amount = kink if kink is sample else kink * (rank > 0)
+        return np.maximum(amount, 0) if self.regions.signed else amount
+
+    def spent(self, price: Array) -> Array:
+        return np.vecdot(self.amount(self.rank(price)), self.regions.usage)
+
+    def split(self, budget: Array | None, near: Array | None = None) -> Split:
+        """Solve every instance. The price is looked for ``near`` a guess first."""
+        zeros = np.zeros(len(self.samples.rows))
+        rank = self.rank(zeros)
+        sample = self.samples.select(rank) if budget is None else self.samples.at(rank)
+        wanted = self.amount(rank, sample)
+        limit = np.inf if budget is None else budget * (1 + 1e-14)  # a sum that meets the budget fits it
+        if budget is None or not (tight := np.vecdot(wanted, self.regions.usage) > limit).any():
+            return Split(wanted, rank, sample, np.zeros(rank.shape, bool), zeros)
+        price = self._price(np.asarray(limit), near) * tight
+        fewest = self.rank(price)
+        most = np.where(tight[:, None], self.rank(price, 1.0), fewest)
+        allocation, free, full = self._fill(self.amount(fewest), self.amount(most), budget)
+        rank = np.where(full, most, fewest)
+        return Split(allocation, rank, self.samples.at(rank), free, price)
+
+    def _price(self, limit: Array, near: Array | None) -> Array:
+        """List the steps between two prices by their worth, and find the one that exceeds the limit."""
+        regions, (low, high) = self.regions, self._bracket(limit, near)
+        fewest, most = self.rank(high), self.rank(low)
+        ranks = np.minimum(fewest + np.arange(max((most - fewest).max(), 1) + 1)[:, None, None], most)
+        spending = self.amount(ranks) * regions.usage
+        worths, costs = (
+            (regions.critical - self.samples.mass(ranks[:-1])) / regions.rate,
+            spending[1:] - spending[:-1],
+        )
+        worths, costs = (steps.transpose(1, 0, 2).reshape(len(limit), -1) for steps in (worths, costs))
+        if len(limit) == 1:  # most steps are padding
+            worths, costs = (
+                worths[:, real := (costs[0] > 0) | (np.arange(costs.shape[1]) == 0)],
+                costs[:, real],
+            )
+        rows, order = np.arange(len(limit)), np.where(costs > 0, -worths, np.inf).argsort(-1)
+        affordable = (costs[rows[:, None], order].cumsum(-1) <= (limit - spending[0].sum(-1))[:, None]).sum(
+            -1
+        )
+        return worths[rows, order[rows, np.minimum(affordable, np.maximum((costs > 0).sum(-1) - 1, 0))]]
+
+    def _bracket(self, limit: Array, near: Array | None) -> tuple[Array, Array]:
+        """A price at which too much is spent and one at which it is not, with few steps in between."""
+        entries, rows = self.samples.rows.size, np.arange(len(limit))
+        parts = min(max(PROBE_ENTRIES // entries, 2), 256)
+        narrow = parts / 2 / (self.samples.count * self.regions.rate.max(-1))
+        low, high = np.zeros(len(limit)), self.regions.top_price + np.zeros(len(limit))
+        probes = None if near is None else np.clip(near + np.array([[-0.45], [0.45]]) * narrow, low, high)
+        for _ in range(MOST_ROUNDS):
+            if (high - low <= narrow).all():
+                break
+            probes = low + (high - low) * (np.arange(1, parts) / parts)[:, None] if probes is None else probes
+            above, prices = (
+                (self.spent(probes) > limit).sum(0),
+                np.concatenate([low[None], probes, high[None]]),
+            )
+            low, high, probes = prices[above, rows], prices[above + 1, rows], None
+        return low, high
+
+    def _fill(self, least: Array, greatest: Array, budget: Array) -> tuple[Array, Array, Array]:
+        """Apply the tie rule: spend the budget on ``clip(level * share, least, greatest)``.
+
+        Returns the allocation, the regions strictly governed by the level, and those at ``greatest``.
+        """
+        tied, usage = greatest > least, self.regions.usage
+        share = (
+            self.samples.share if tied.sum(-1).max() > 1 else np.ones(least.shape)
+        )  # one region takes the rest anyway
+        starts, ends, weight = least / share, greatest / share, tied * (usage * share)
+        columns = np.flatnonzero(tied.any(0) | (np.arange(tied.shape[1]) == 0))
+        passed = _last_passed(
+            starts[:, columns], ends[:, columns], weight[:, columns], budget - np.vecdot(least, usage)
+        )
+        full = tied & (ends <= passed)
+        free = tied & (starts <= passed) & ~full
+        fixed = np.where(full, greatest, least)
+        # The running sum only locates the level. Its value comes from the free regions alone.
+        room = np.vecdot(weight, free)
+        level = (budget - np.vecdot(fixed * ~free, usage)) / np.where(room > 0, room, np.inf)
+        between = np.minimum(np.maximum(level[:, None] * share, least), greatest)
+        return np.where(free, between, fixed), free, full
+
+
+def _last_passed(starts: Array, ends: Array, weight: Array, spare: Array) -> Array:
+    """The highest start or end that the level reaches before ``spare`` is spent, shape (B, 1)."""
+    points, rows = np.concatenate([starts, ends], -1), np.arange(len(starts))
+    order = points.argsort(-1) + rows[:, None] * points.shape[1]
+    points, slope = points.take(order), np.concatenate([weight, -weight], -1).take(order).cumsum(-1)
+    spent = (slope[:, :-1] * (points[:, 1:] - points[:, :-1])).cumsum(-1)
+    return points[rows, (spent <= np.maximum(spare, 0)[:, None]).sum(-1), None]

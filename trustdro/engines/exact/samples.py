@@ -1,0 +1,131 @@
+"""A batch of samples by rank. Rank 1 is a region's least sample, and rank 0 stands for the amount 0."""
+
+from functools import cached_property
+
+import numpy as np
+
+from trustdro.problem.allocation import smallest_mean
+from trustdro.validation import Array
+
+BLOCK_ENTRIES = 32_000  # this many samples stay in the processor's cache while they are turned and sorted
+MASS_BITS = 40  # of the whole numbers in which weighted ranks are looked up
+
+
+class Samples:
+    """Equally likely samples of shape (B, N, K). Arguments and results have shape (..., B, K)."""
+
+    def __init__(self, samples: Array) -> None:
+        self.given, (batch, self.count, regions) = samples, samples.shape
+        self.rows = np.arange(batch * regions).reshape(batch, regions) * (self.count + 1)
+        self.weights: Array = np.full((self.count, 1, 1), 1 / self.count)  # as `unsorted`
+
+    @property
+    def unsorted(self) -> Array:
+        """Shape (N, B, K), which broadcasts against the regions' arrays."""
+        return self.given.transpose(1, 0, 2)
+
+    @cached_property
+    def values(self) -> Array:
+        """Shape (B, K, N + 1), by rank."""
+        batch, regions = self.rows.shape
+        values, width = np.empty((batch, regions, self.count + 1)), max(BLOCK_ENTRIES // self.count, 64)
+        for start in range(0, regions, width):
+            block = values[:, start : start + width]
+            block[..., 0], block[..., 1:] = 0.0, self.given[..., start : start + width].transpose(0, 2, 1)
+            block[..., 1:].sort()
+        return values
+
+    def at(self, rank: Array) -> Array:
+        return self.values.take(self.rows + rank)
+
+    def select(self, rank: Array) -> Array:
+        """`at` for one rank in each region, shape (B, K), without keeping the others."""
+        if "values" in vars(self) or self.given[0].size <= BLOCK_ENTRIES:
+            return self.at(rank)
+        chosen, width = np.empty(rank.shape), max(BLOCK_ENTRIES // self.count, 64)
+        for row, start in np.ndindex(len(rank), -(-rank.shape[1] // width)):
+            part = slice(start * width, (start + 1) * width)
+            block, places = self.given[row, :, part].T.copy(), np.maximum(rank[row, part] - 1, 0)
+            block.partition(places[0]) if places.min() == places.max() else block.sort()
+            chosen[row, part] = block[np.arange(len(block)), places]
+        return chosen * (rank > 0)
+
+    def rank(self, mass: Array) -> Array:
+        """The least rank up to which the samples have this mass."""
+        rank = np.ceil(mass * self.count)
+        return np.minimum(np.maximum(rank, 0, out=rank), self.count, out=rank).astype(np.intp)
+
+    def mass(self, rank: Array) -> Array:
+        """Of the samples up to this rank."""
+        return rank / self.count
+
+    def masses(self, ranks: slice) -> Array:
+        """`mass` for a run of ranks, on the last axis."""
+        return np.arange(self.count + 1)[ranks] / self.count
+
+    def integral(self, mass: Array) -> Array:
+        """The weighted sum of the least samples that have this mass together."""
+        rank = self.rank(mass)
+        return self._sum_to(rank) - (self.mass(rank) - mass) * self.at(rank)
+
+    def share_below(self, mass: Array) -> Array:
+        """Which of the unsorted samples make up the least ``mass``. Equal samples have equal shares."""
+        edge = self.at(np.maximum(self.rank(mass - 1e-13), 1))
+        less, equal = self.unsorted < edge, self.unsorted == edge
+        room = (self.weights * equal).sum(0)
+        return less + equal * ((mass - (self.weights * less).sum(0)) / np.where(room > 0, room, np.inf))
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.weights[:, 0, 0] @ self.given
+
+    @cached_property
+    def share(self) -> Array:
+        """m in the tie rule."""
+        return np.maximum(self.mean, smallest_mean(self.mean))
+
+    @cached_property
+    def _sums(self) -> Array:
+        return self.values.cumsum(-1)
+
+    def _sum_to(self, rank: Array) -> Array:
+        return self._sums.take(self.rows + rank) / self.count
+
+
+class WeightedSamples(Samples):
+    """Samples with weights of shape (B, N) that sum to one."""
+
+    def __init__(self, samples: Array, weights: Array) -> None:
+        super().__init__(samples)
+        self.weights, order = weights.T[..., None], samples.transpose(0, 2, 1).argsort(-1)
+        self.values, self._masses = np.zeros((2, *self.rows.shape, self.count + 1))
+        self.values[..., 1:] = np.take_along_axis(samples.transpose(0, 2, 1), order, -1)
+        self._ranked = np.take_along_axis(weights[:, None], order, -1)
+        self._masses[..., 1:] = self._ranked.cumsum(-1)
+        # One ascending list for all regions, so that one search finds every region's rank.
+        self._offsets = self.rows // (self.count + 1) << (MASS_BITS + 1)
+        self._keys = (_whole(self._masses / self._masses[..., -1:]) + self._offsets[..., None]).ravel()
+
+    def rank(self, mass: Array) -> Array:
+        return np.searchsorted(self._keys, _whole(np.clip(mass, 0, 1)) + self._offsets) - self.rows
+
+    def mass(self, rank: Array) -> Array:
+        return self._masses.take(self.rows + rank)
+
+    def masses(self, ranks: slice) -> Array:
+        return self._masses[..., ranks]
+
+    @cached_property
+    def mean(self) -> Array:
+        return (self.weights * self.unsorted).sum(0)
+
+    @cached_property
+    def _sums(self) -> Array:
+        return np.concatenate([self.values[..., :1], (self._ranked * self.values[..., 1:]).cumsum(-1)], -1)
+
+    def _sum_to(self, rank: Array) -> Array:
+        return self._sums.take(self.rows + rank)
+
+
+def _whole(mass: Array) -> Array:
+    return np.rint(mass * 2**MASS_BITS).astype(np.int64)
