@@ -25,14 +25,21 @@ import trustdro as td
 from trustdro.studies import wildfire_problem
 from trustdro.studies.paper import TABLE_5, TRUST
 
+SETTINGS: dict[str, dict[str, Any]] = {
+    "order 1": {},
+    "no budget": {"budget": None},
+    "finite support": {"support": (0, 400), "radius": 100},
+    "order 2": {"order": 2, "radius": 50},
+}
+
 
 def instance(
-    regions: int, samples: int = 200, batch: tuple[int, ...] = ()
+    regions: int, samples: int = 200, batch: tuple[int, ...] = (), setting: str = "order 1"
 ) -> tuple[td.AllocationProblem, torch.Tensor]:
     """Unequal costs and a budget that binds."""
     generator = np.random.default_rng(0)
     costs = generator.uniform(3, 6, regions), generator.uniform(0.5, 2, regions)
-    problem = td.AllocationProblem(*costs, budget=140 * regions, radius=0.01)
+    problem = td.AllocationProblem(*costs, **{"budget": 140 * regions, "radius": 0.01, **SETTINGS[setting]})
     return problem, torch.from_numpy(generator.gamma(4, 40, (*batch, samples, regions))).requires_grad_()
 
 
@@ -86,12 +93,17 @@ def peers(_: argparse.Namespace) -> None:
 
 def engines(_: argparse.Namespace) -> None:
     rows = []
-    for regions in (3, 10, 52):
-        exact, general = (
-            seconds(both_ways(*instance(regions), engine)) for engine in ("exact", "cvxpylayers")
-        )
-        rows.append((regions, duration(exact), duration(general), times(general / exact)))
-    table("Forward and backward, N = 200", ["K", "exact", "cvxpylayers", "ratio"], rows)
+    for setting, regions in [
+        ("order 1", 3),
+        ("order 1", 10),
+        ("order 1", 52),
+        ("finite support", 52),
+        ("order 2", 52),
+    ]:
+        case = instance(regions, setting=setting)
+        exact, general = (seconds(both_ways(*case, engine)) for engine in ("exact", "cvxpylayers"))
+        rows.append((setting, regions, duration(exact), duration(general), times(general / exact)))
+    table("Forward and backward, N = 200", ["", "K", "exact", "cvxpylayers", "ratio"], rows)
 
 
 def learning_step(sources: int, regions: int, allowance: float = 1.0, **options: Any) -> float:
@@ -107,14 +119,31 @@ def learning_step(sources: int, regions: int, allowance: float = 1.0, **options:
     return seconds(step, allowance)
 
 
+def trial_and_error(regions: int) -> float:
+    """The 2HK + 1 solves of one step of Algorithm 1, on HiGHS."""
+    import _peers
+
+    mean, std = td.simulate_wildfire(1, regions=regions).forecasts[0].moments()
+    noise = np.random.default_rng(0).standard_normal((200, regions))
+    solve, equal = _peers.highs(wildfire_problem(regions), noise.shape), np.full(mean.shape, 0.5)
+    nudges = 1e-3 * np.eye(mean.size).reshape(-1, *mean.shape)
+    trusts = [
+        equal,
+        *(equal + nudges),
+        *(equal - nudges),
+    ]  # off the simplex, so each sum is taken out and put back
+    samples = [torch.tensor(t.sum(0)) * td.fuse_normal(t / t.sum(0), mean, std, noise) for t in trusts]
+    return seconds(lambda: list(map(solve, samples)))
+
+
 def steps(_: argparse.Namespace) -> None:
     rows = []
     for regions, published in TABLE_5.items():
-        trial = learning_step(2, regions, 3.0, engine="cvxpylayers", rule="paper")
+        trial = trial_and_error(regions)
         ours = [learning_step(2, regions, engine=engine) for engine in ("cvxpylayers", "exact")]
         cells = [f"{duration(step)} ({times(trial / step)})" for step in ours]
         rows.append((regions, duration(published / 200), duration(trial), *cells))
-    header = ["K", "paper's Table V, on its machine", "finite differences on the LP", "cvxpylayers", "exact"]
+    header = ["K", "paper's Table V, on its machine", "finite differences on HiGHS", "cvxpylayers", "exact"]
     table("One learning step, H = 2 (the median over a few seconds of events)", header, rows)
 
 
@@ -131,15 +160,21 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.apply(function, arguments)
 
 
-def growth_row(regions: int, samples: int, batch: int) -> tuple[Any, ...]:
+def growth_row(regions: int, samples: int, batch: int, setting: str = "order 1") -> tuple[Any, ...]:
     both_ways(*instance(3))()
-    problem, values = instance(regions, samples, (batch,))
+    problem, values = instance(regions, samples, (batch,), setting)
     array, before = values.detach().numpy(), memory("VmRSS")
     took = seconds(both_ways(problem, values))
     peak = memory("VmHWM") - before + array.nbytes
     sort = seconds(lambda: np.sort(array, axis=-2))
     sizes = (f"{size:,}" for size in (regions, samples, batch))
-    return *sizes, duration(took), times(took / sort), f"{peak / 1e6:,.0f} MB ({times(peak / array.nbytes)})"
+    return (
+        setting,
+        *sizes,
+        duration(took),
+        times(took / sort),
+        f"{peak / 1e6:,.0f} MB ({times(peak / array.nbytes)})",
+    )
 
 
 def sources_row(sources: int) -> tuple[Any, ...]:
@@ -149,9 +184,14 @@ def sources_row(sources: int) -> tuple[Any, ...]:
 
 
 def growth(_: argparse.Namespace) -> None:
-    shapes = [(k, 200, 1) for k in (1000, 10_000, 100_000)] + [(1000, n, 1) for n in (2000, 20_000)]
+    shapes: list[tuple[Any, ...]] = [(k, 200, 1) for k in (1000, 10_000, 100_000)] + [
+        (1000, n, 1) for n in (2000, 20_000)
+    ]
     shapes += [(52, 200, batch) for batch in (10, 100, 1000)]
-    header = ["K", "N", "batch", "time", "over numpy.sort", "peak memory (over the samples')"]
+    shapes += [
+        (k, n, 1, name) for name in list(SETTINGS)[1:] for k, n in ((1000, 200), (10_000, 200), (1000, 2000))
+    ]
+    header = ["", "K", "N", "batch", "time", "over numpy.sort", "peak memory (over the samples')"]
     table("The exact engine, forward and backward", header, [apart(growth_row, *shape) for shape in shapes])
     rows = [apart(sources_row, sources) for sources in (2, 20, 200)]
     table("One learning step at K = 52", ["H", "time", "peak memory"], rows)
@@ -184,12 +224,13 @@ def files(flags: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         for copies in (1, 10):
             paths = Path(folder, "forecasts.parquet"), Path(folder, "observed.parquet")
-            for frame, column, path in zip(
-                (forecasts, observed), ("target_end_date", "date"), paths, strict=True
-            ):
-                dates = pd.to_datetime(frame[column])
+            for frame, path in zip((forecasts, observed), paths, strict=True):
+                dates = {name: pd.to_datetime(frame[name]) for name in frame if name.endswith("date")}
                 later = (
-                    frame.assign(**{column: dates + pd.Timedelta(weeks=300 * copy)}) for copy in range(copies)
+                    frame.assign(
+                        **{name: days + pd.Timedelta(weeks=300 * copy) for name, days in dates.items()}
+                    )
+                    for copy in range(copies)
                 )
                 pd.concat(later).to_parquet(path, index=False)
             reading, solving, peak = apart(history_row, *paths)

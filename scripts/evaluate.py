@@ -1,31 +1,151 @@
-"""Prints the tables of docs/results.md: the default learner in simulation and on FluSight."""
+"""Prints the tables of docs/results.md: the default learner on real forecasts and in simulation."""
 
 import argparse
+import itertools
+import time
 import warnings
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import _fields
+import _lost_sales
 import numpy as np
-import pandas as pd
-from _shared import table
+from _shared import table, times
+from scipy.stats import gmean
 
 import trustdro as td
-from trustdro.data.forecasts import even_levels
 from trustdro.studies import fixed_trust_losses, wildfire_problem
 from trustdro.studies.wildfire import PAPER_BIAS
 
 BENCHMARK = "FluSight-ensemble"
-SOURCES = [
-    "CMU-TimeSeries",
-    "CU-ensemble",
-    "FluSight-baseline",
-    "MIGHTE-Nsemble",
-    "PSI-PROF",
-    "UGA_flucast-INFLAenza",
-    "UM-DeepOutbreak",
-    "UMass-flusion",
-]
+HORIZONS = {"water": 0, "power-price": 0, "rain": 1, "ili-italy": 0, "flusight": 1}
+WINTERS = {f"{year}/{year % 100 + 1}": (f"{year}-08-01", f"{year + 1}-07-31") for year in (2023, 2024, 2025)}
+FRESH = 1000  # the first seed of the cuts and simulations; no constant was chosen on these
+
+
+@cache
+def read(data: Path, name: str, horizon: int, winter: str | None = None) -> td.History:
+    if name != "flusight":
+        folder = data / "forecasts" / name
+        return td.read_history(folder / "forecasts.parquet", folder / "observed.csv", horizon=horizon)
+    since, until = WINTERS[winter] if winter else (None, None)
+    files = data / name / "forecasts.parquet", data / name / "observed-as-of.parquet"
+    return td.read_history(*files, horizon=horizon, exclude_regions=["US"], since=since, until=until)
+
+
+def run(history: td.History, under_cost: Any = 5, budget: float | None = None, **options: Any) -> Any:
+    benchmark = BENCHMARK if BENCHMARK in history.sources else None
+    return td.backtest(td.AllocationProblem(under_cost, 1, budget), history, benchmark=benchmark, **options)
+
+
+def over(result: Any, baseline: str = "textbook", method: str = "learned") -> float:
+    return float(result.losses[method].sum() / result.losses[baseline].sum())
+
+
+def mean_demand(history: td.History) -> float:
+    return float(np.nansum(np.nanmean(history.demand, 0)))
+
+
+def figures(*values: float) -> list[str]:
+    return [f"{value:.3f}" for value in values]
+
+
+def fields(data: Path) -> None:
+    rows, ratios = [], []
+    for name, horizon in HORIZONS.items():
+        history = read(data, name, horizon)
+        usual, steep = run(history), run(history, 19)
+        tight = run(history, np.linspace(2, 10, len(history.regions)), 0.9 * mean_demand(history))
+        cells = *map(over, (usual, steep, tight)), over(usual, method="trust_alone"), usual.band_coverage
+        rows.append((name, *figures(*cells)))
+        ratios += cells[:2] * (name != "flusight")
+    header = ["", "costs 5:1", "costs 19:1", "tight budget", "trust alone, 5:1", "band coverage"]
+    table("Loss over that of the textbook rule", header, rows)
+    print(f"Geometric mean of the first four sets at both costs: {gmean(ratios):.3f}\n")
+
+
+def by_horizon(title: str, rows: dict[str, list[float]]) -> None:
+    header = ["", "horizon 0", "horizon 1", "horizon 2", "mean"]
+    table(title, header, [(name, *figures(*row, np.mean(row))) for name, row in rows.items()])
+
+
+def flusight(data: Path) -> None:
+    histories = [read(data, "flusight", horizon) for horizon in range(3)]
+    known = [run(history) for history in histories]
+    methods = {
+        "default": "learned",
+        "trust alone": "trust_alone",
+        "equal trust": "equal",
+        "textbook": "textbook",
+    }
+    rows = {name: [over(result, "benchmark", key) for result in known] for name, key in methods.items()}
+    rows["default, `--replay newest`"] = [over(run(h, replay="newest"), "benchmark") for h in histories]
+    by_horizon("FluSight: loss over that of the hub's ensemble", rows)
+
+
+def stock(data: Path) -> None:
+    cases = {winter: (winter, 1.0, None) for winter in WINTERS}
+    cases |= {
+        "2023/24, carry-over 0.8": ("2023/24", 0.8, None),
+        "2023/24, budget of mean demand": ("2023/24", 1.0, 1),
+    }
+    rows: dict[str, list[float]] = {name: [] for name in cases}
+    for (name, (winter, share, tight)), lead in itertools.product(cases.items(), range(3)):
+        history = read(data, "flusight", lead, winter)
+        rows[name].append(
+            over(run(history, budget=tight and mean_demand(history), carry_over=share), "benchmark")
+        )
+    by_horizon("FluSight with stock: cost over that of ordering up to the ensemble", rows)
+    history, clock = read(data, "flusight", 2), [time.perf_counter()]
+    for share in (0.0, 1.0):
+        run(history, carry_over=share)
+        clock.append(time.perf_counter())
+    print(f"At lead 2, stock takes {times(np.diff(clock)[1] / np.diff(clock)[0])} the time.\n")
+
+
+def spread_of(title: str, ratios: dict[str, list[float]]) -> None:
+    rows = [(name, len(row), f"{gmean(row):.2f}", f"{max(row):.2f}") for name, row in ratios.items()]
+    table(title, ["", "runs", "geometric mean", "worst"], rows)
+
+
+def cuts(data: Path) -> None:
+    ratios: dict[str, list[float]] = {name: [] for name in HORIZONS if name != "flusight"}
+    for name, seed in itertools.product(ratios, range(FRESH, FRESH + 20)):
+        history = _fields.cut(read(data, name, HORIZONS[name]), seed)
+        if sum(forecast.present.any() for forecast in history.forecasts) >= 10:
+            ratios[name].append(over(run(history, (5, 19)[seed % 2])))
+    spread_of("Random cuts: loss over that of the textbook rule", ratios)
+
+
+def hard() -> None:
+    shapes = [(40, 8, 2, 5), (60, 3, 10, 19), (15, 4, 20, 9), (60, 20, 1, 5)]
+    ratios = {
+        kind: [
+            over(run(_fields.simulated(kind, seed, events=events, sources=sources, regions=regions), cost))
+            for seed, (events, sources, regions, cost) in enumerate(shapes, FRESH)
+        ]
+        for kind in _fields.KINDS
+    }
+    spread_of("Simulated fields: loss over that of the textbook rule", ratios)
+    truthful = [run(_fields.truthful(FRESH + seed, events=60, regions=10)) for seed in range(10)]
+    spread_of(
+        "One true source: loss over using it as it is", {"": [over(result, "equal") for result in truthful]}
+    )
+
+
+def lost_sales() -> None:
+    rows = []
+    for (cost, lead), published in _lost_sales.PUBLISHED.items():
+        best, ours = (
+            _lost_sales.optimum(cost, lead),
+            _lost_sales.learner_cost(cost, lead, events=400, regions=50),
+        )
+        rows.append((cost, lead, f"{published:.2f}", f"{best:.2f}", f"{ours / best:.3f}"))
+    table(
+        "Zipkin's cases", ["shortage cost", "lead", "published", "value iteration", "ours over optimum"], rows
+    )
 
 
 def simulated(seed: int) -> tuple[float, float, float]:
@@ -55,67 +175,16 @@ def simulation() -> None:
     table("Simulation, seeds 0 to 9", ["", "median", "worst"], rows)
 
 
-def losses(
-    history: td.History, under_cost: float = 5, budget: float | None = None, **options: Any
-) -> pd.Series:
-    return td.backtest(
-        td.AllocationProblem(under_cost, 1, budget), history, benchmark=BENCHMARK, **options
-    ).losses.mean()
-
-
-def with_wild_source(history: td.History) -> td.History:
-    levels, names = even_levels(200), ([*history.sources, "wild"], history.regions)
-    grids = (forecast.quantiles(levels) for forecast in history.forecasts)
-    wild = [np.concatenate([grid, 100 * grid[[history.sources.index(BENCHMARK)]]]) for grid in grids]
-    return replace(history, forecasts=[td.Forecast.from_quantiles(levels, grid, *names) for grid in wild])
-
-
-def flusight(history: td.History) -> tuple[dict[str, float], dict[str, float]]:
-    """Ratios to the benchmark, and ratios that show whether learning does harm."""
-    standard = losses(history)
-    methods = {"default": standard["learned"], "equal trust": standard["equal"]}
-    methods["`--rule trust-only`"] = losses(history, rule="trust-only")["learned"]
-    methods |= {
-        f"`--fusion {name}`": losses(history, fusion=name)["learned"]
-        for name in ("quantile", "mixture", "normal")
-    }
-    methods["best fixed trust in hindsight"] = standard["hindsight"]
-
-    cases = {
-        "budget 15,000": losses(history, budget=15_000),
-        "costs 1:1": losses(history, 1),
-        "costs 19:1": losses(history, 19),
-    }
-    season = (pd.to_datetime(list(history.events)) - pd.DateOffset(months=7)).year
-    for year in season.unique():
-        rows = np.flatnonzero(season == year)
-        cases[f"season {year}/{year % 100 + 1} alone"] = losses(history[rows[0] : rows[-1] + 1])
-    harm = {name: mean["learned"] / mean["equal"] for name, mean in cases.items()}
-    harm["a source 100 times too high, over the run without it"] = (
-        losses(with_wild_source(history))["learned"] / standard["learned"]
-    )
-    return {name: loss / standard["benchmark"] for name, loss in methods.items()}, harm
-
-
 if __name__ == "__main__":
+    real = {part.__name__: part for part in (fields, flusight, stock, cuts)}
+    made = {part.__name__: part for part in (simulation, hard, lost_sales)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--forecasts", type=Path, help="a clone of the FluSight hub, or its model output as one file"
-    )
-    parser.add_argument("--observed", type=Path, help="its target-data/target-hospital-admissions.csv")
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(real | made)}; by default all")
+    parser.add_argument("--data", type=Path, help=f"the real forecasts, for {', '.join(real)}")
     flags = parser.parse_args()
+    possible = (real if flags.data else {}) | made
+    if unknown := set(flags.tables) - set(possible):
+        parser.error(f"the table {unknown.pop()!r} is unknown, or needs --data")
     warnings.simplefilter("ignore", td.DataWarning)
-    simulation()
-    if flags.forecasts and flags.observed:
-        reading = {"target": "wk inc flu hosp", "sources": [*SOURCES, BENCHMARK], "exclude_regions": ["US"]}
-        results = [
-            flusight(td.read_history(flags.forecasts, flags.observed, horizon=h, **reading)) for h in range(3)
-        ]
-        titles = "FluSight: loss over that of the hub's ensemble", "FluSight: loss over that of equal trust"
-        for title, ratios in zip(titles, zip(*results, strict=True), strict=True):
-            frame = pd.DataFrame(ratios).T.assign(mean=lambda frame: frame.mean(axis=1))
-            table(
-                title,
-                ["", "horizon 0", "horizon 1", "horizon 2", "mean"],
-                frame.map("{:.3f}".format).itertuples(),
-            )
+    for name in flags.tables or possible:
+        real[name](flags.data) if name in real else made[name]()

@@ -33,6 +33,7 @@ __all__ = [
     "TrustLearner",
     "backtest",
     "check_gradient",
+    "demand_paths",
     "fuse_mixture",
     "fuse_normal",
     "fuse_quantiles",

@@ -18,7 +18,7 @@ BLOCKS = [
     pytest.param(language, code, id=f"{page.stem}-{index}")
     for page in PAGES
     for index, (language, code) in enumerate(code_blocks(page))
-    if language != "text"
+    if language not in ("text", "math")
 ]
 
 
@@ -62,7 +62,7 @@ def test_the_documented_names_are_the_exported_ones():
     documented = {}
     for module, names in re.findall(r"^\| `(trustdro[.\w]*)`[^|]*\|(.*)\|$", text, re.MULTILINE):
         documented.setdefault(module, set()).update(re.findall(r"`(\w+)`", names))
-    assert len(documented) == 5
+    assert len(documented) == 7
     for module, names in documented.items():
         exported = set(import_module(module).__all__)
         assert names <= exported <= names | documented["trustdro"]
