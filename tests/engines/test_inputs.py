@@ -234,3 +234,12 @@ def test_the_worst_case_of_many_regions_needs_no_solver(order):
     assert problem.worst_case(samples).expected_cost == pytest.approx(
         problem.solve(samples).worst_case_cost, rel=1e-9
     )
+
+
+def test_a_batch_on_two_threads_equals_its_instances_one_by_one(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    layer = td.AllocationLayer(td.AllocationProblem([5, 3], 1, budget=190, radius=2), "cvxpylayers")
+    samples = torch.tensor(np.random.default_rng(0).gamma(16, 6, (4, 500, 2)), requires_grad=True)
+    together, alone = layer(samples), torch.stack([layer(instance) for instance in samples])
+    torch.testing.assert_close(together, alone)
+    torch.testing.assert_close(*(torch.autograd.grad(x[:, 0].sum(), samples) for x in (together, alone)))

@@ -1,8 +1,10 @@
 """Compiles the program once per shape, and runs it through cvxpylayers."""
 
 from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import lru_cache
+from threading import Lock
 
 import numpy as np
 import torch
@@ -18,8 +20,10 @@ from trustdro.validation import Array
 
 # The most samples times dimensions. Near it, compiling takes half a minute and each solve several seconds.
 MAX_ENTRIES = 100_000
+THREADED_FROM = 1000  # entries; below this, threads spend their time waiting for each other
 FAINT = 1e-3  # of the largest weight: the solver does not press the cost of so light a sample down
 NO_WEIGHT = 1e-12
+_COMPILING = Lock()  # CVXPY compiles with global state
 
 
 class _Compiled:
@@ -148,7 +152,7 @@ def _noting(failures: Failures, row: int) -> Iterator[None]:
 
 
 class ConicEngine:
-    """Solves any problem, one instance of the batch after another."""
+    """Solves any problem, with as many instances of the batch at a time as torch has threads."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -157,19 +161,28 @@ class ConicEngine:
     def __call__(self, inputs: Inputs, differentiated: Collection[str]) -> _Solved:
         batch, count, dimensions = inputs["samples"].shape
         self._check_size(count, dimensions)
+        for reach in {"ball" if radius else "none" for radius in inputs["radius"]}:
+            self._compiled(count, dimensions, reach, "budget" in inputs)  # a fault here is no one instance's
         instances, failures = {}, Failures()
-        for row in range(batch):
-            own = {name: values[row] for name, values in inputs.items()}
-            self._compiled(
-                count, dimensions, "ball" if own["radius"] else "none", "budget" in own
-            )  # a fault here is no one instance's
+
+        def solve(row: int) -> None:
             with _noting(failures, row):
-                instances[row] = self._solve(own, differentiated)
+                instances[row] = self._solve(
+                    {name: values[row] for name, values in inputs.items()}, differentiated
+                )
+
+        if (workers := min(batch, torch.get_num_threads())) > 1 and count * dimensions >= THREADED_FROM:
+            with ThreadPoolExecutor(workers) as pool:  # Clarabel lets go of the interpreter while it solves
+                list(pool.map(solve, range(batch)))
+        else:
+            list(map(solve, range(batch)))
+        failures = dict(sorted(failures.items()))
         return _Solved(inputs, self._problem.decision_size(dimensions), instances, failures)
 
     def _solve(self, inputs: Inputs, differentiated: Collection[str]) -> _Instance:
         def solved(reach: str) -> _Instance:
-            compiled = self._compiled(*inputs["samples"].shape, reach, "budget" in inputs)
+            with _COMPILING:
+                compiled = self._compiled(*inputs["samples"].shape, reach, "budget" in inputs)
             return _Instance(self._problem, compiled, inputs, differentiated)
 
         instance = solved("ball" if inputs["radius"] else "none")
