@@ -206,7 +206,10 @@ class Forecast:
 
 def median_of_sources(values: Array) -> Array:
     """The median over axis 0 of the entries that are not NaN. It is NaN where all are."""
-    ranked, count = np.sort(values, 0), (values == values).sum(0, keepdims=True)  # NaN sorts last
+    ranked = np.sort(values, 0)  # NaN sorts last
+    if not np.isnan(ranked[-1]).any():
+        return (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
+    count = (values == values).sum(0, keepdims=True)
     low, high = (np.take_along_axis(ranked, rank, 0)[0] for rank in ((count - 1) // 2, count // 2))
     return (low + high) / 2
 
@@ -218,6 +221,8 @@ def crossing(values: Array) -> Array:
 
 def positions(names: Iterable[str], among: Iterable[str]) -> Array:
     """The index of each name, or -1."""
+    if isinstance(names, tuple) and isinstance(among, tuple) and names == among:
+        return np.arange(len(names))
     index = {name: position for position, name in enumerate(among)}
     return np.array([index.get(name, -1) for name in names], dtype=np.intp)
 

@@ -117,10 +117,11 @@ class Batch:
             warnings.warn(message, DataWarning, stacklevel=1)
         for values in gradients.values() if spoiled.any() else ():
             values[spoiled] = np.nan
-        gradients = {name: self._in_place(values, 0.0) for name, values in gradients.items()}
-        if "samples" in names and self._inputs["samples"] is not self._given["samples"]:
-            gradients["samples"][self._rows] *= self._inputs["samples"] == self._given["samples"][self._rows]
-        return gradients
+        given = self._given["samples"]
+        if "samples" in names and self._inputs["samples"] is not given:  # some were moved onto the support
+            solved = given if len(self._rows) == len(given) else given[self._rows]
+            gradients["samples"] *= self._inputs["samples"] == solved
+        return {name: self._in_place(values, 0.0) for name, values in gradients.items()}
 
     def _without_faulty(self) -> Inputs:
         for row in range(self._count):

@@ -32,10 +32,13 @@ def own(last_errors: Array, count: Array, levels: Array) -> Array:
     Shape (levels, K).
     """
     count = np.clip(count, 1, OWN_EVENTS)
+    count = count[:1] if (count == count[0]).all() else count  # then one set of ranks serves all regions
     ranked = np.sort(np.where(np.arange(OWN_EVENTS)[:, None] < count, last_errors, np.inf), 0)
     rank = np.minimum(np.maximum(levels * (count + 1) - 1, 0), count - 1)
-    below, columns = rank.astype(np.intp), np.arange(len(count))
-    low, high = (ranked.take(row * len(count) + columns) for row in (below, np.ceil(rank).astype(np.intp)))
+    below, above = rank.astype(np.intp), np.ceil(rank).astype(np.intp)
+    low, high = (
+        ranked[row[:, 0]] if len(count) == 1 else np.take_along_axis(ranked, row, 0) for row in (below, above)
+    )
     return low + (rank - below) * (high - low)
 
 

@@ -3,12 +3,12 @@
 It moves a sample s up by the distance d that maximises the gain ``U = under * d - lambda * d**order`` within
 the support, or down for the like gain D. The sample's cost ``max(under * (s - x) + U, over * (x - s) + D)``
 keeps its two slopes in x, and its kink ``s + (U - D) / (under + over)`` rises with s. So one sort serves
-every
-lambda.
+every lambda.
 """
 
 import bisect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -150,12 +150,8 @@ class SecondOrder(Moves):
     def parts(self, samples: Samples, oversupplied: Array) -> tuple[Array, Array, Array]:
         """`moved` by region: of the samples that move freely up, freely down, and to a wall."""
         (up, down), regions, values, last = self.reach, self.regions, samples.values, samples.count
-        low = bisect.bisect(
-            range(1, last + 1), False, key=lambda rank: (values[..., rank] - regions.lower >= down).all()
-        )
-        high = bisect.bisect(
-            range(last, 0, -1), False, key=lambda rank: (regions.upper - values[..., rank] >= up).all()
-        )
+        low = _first(range(1, last + 1), lambda rank: (values[..., rank] - regions.lower >= down).all())
+        high = _first(range(last, 0, -1), lambda rank: (regions.upper - values[..., rank] >= up).all())
         # Only the `low` least and the `high` greatest ranks reach a wall in any region.
         below = np.diff(np.minimum(samples.masses(slice(low + 1)), oversupplied[..., None]))
         above = np.diff(np.maximum(samples.masses(slice(last - high, None)), oversupplied[..., None]))
@@ -166,6 +162,11 @@ class SecondOrder(Moves):
             for mass in (1 - oversupplied - mass_up, oversupplied - mass_down)
         )
         return free_up * up**2, free_down * down**2, up_sum + down_sum
+
+
+def _first(ranks: range, clear: Callable[[int], np.bool_]) -> int:
+    """How many of the ranks come before the first that is ``clear`` of the wall. Usually that is none."""
+    return 0 if clear(ranks[0]) else bisect.bisect(ranks, False, lo=1, key=clear)
 
 
 def _stopped(gaps: Array, masses: Array, reach: Array) -> tuple[Array, Array]:

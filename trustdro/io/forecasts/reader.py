@@ -90,12 +90,14 @@ def read_rounds(
     rows = _named(timing.with_usable_dates(rows, account.place), options, account.place, strict)
     rows = timing.with_horizons(rows, options, account.place)
     horizon = rows.numbers["horizon"] - (np.nan if options.horizon is None else options.horizon)
-    chosen = checks.without_stale(_between(rows.take(~(np.abs(horizon) > 0)), since, until), faults)
+    chosen = rows.take(~(np.abs(horizon) > 0))
+    shorter = [rows.take(horizon == step) for step in np.unique(horizon[horizon < 0])]
+    del rows  # it is as large as its parts
+    chosen = checks.without_stale(_between(chosen, since, until), faults)
     require_order(chosen)
     for column, other in (("region", "source"), ("source", "region")) if not faults.forgiving else ():
         checks.refuse_misspelling(chosen, column, other)
     chosen = tidy(timing.latest_only(chosen), faults, account)
-    shorter = [rows.take(horizon == step) for step in np.unique(horizon[horizon < 0])]
     shorter = [
         part
         for part in (p.take(~p.labels["file"].where(faults.skipped.__contains__)) for p in shorter)
