@@ -147,3 +147,16 @@ def test_a_new_share_leaves_the_stock_that_is_there():
     assert learner.decide(certain(100), 3).on_hand == pytest.approx([45])
     with pytest.raises(td.InputError, match="needs a carry-over"):
         plain(carry_over=0).decide(certain(1), stock=[1])
+
+
+@pytest.mark.parametrize("regions", [None, ["0", "1"]])
+def test_values_by_region_need_no_names_before_the_first_forecast(regions, tmp_path):
+    learner = td.TrustLearner(
+        td.AllocationProblem([5, 4], 1), regions=regions, rule="trust-only", carry_over=[1, 0.5]
+    )
+    assert learner.trust.empty
+    learner.save(tmp_path / "state.json")
+    learner, forecast = td.TrustLearner.load(tmp_path / "state.json"), td.Forecast.from_points([[10.0, 10.0]])
+    learner.decide(forecast)
+    learner.observe([6, 6])
+    assert learner.decide(forecast).allocation.tolist() == pytest.approx([6, 8])

@@ -72,6 +72,8 @@ class Pipeline:
 
     def carry_over(self, regions: tuple[str, ...]) -> Array:
         """Each region's share. One that the problem does not name keeps nothing."""
+        if not regions:  # before the first forecast has named them
+            return np.zeros(0)
         if self.regions is None or self.problem.dimensions is None:
             return self.problem.per_region(len(regions)).carry_over
         return np.append(self.problem.per_region(len(self.regions)).carry_over, 0.0)[
