@@ -10,6 +10,7 @@ import pytest
 import released
 
 import trustdro as td
+from trustdro.trust import Analytic, FiniteDifference
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASED = json.loads((FIXTURES / "released.json").read_text())
@@ -111,3 +112,22 @@ def test_the_weekly_cycle_goes_on_beside_the_old_outputs(cli, example):
         axis=None
     )
     assert "Since the backtest" in (page := Path("run/report.html").read_text()) and "Old verdict" in page
+
+
+@pytest.mark.parametrize("estimator", [Analytic(), FiniteDifference()])
+def test_an_estimator_takes_and_gives_a_plain_array_of_trust(estimator):
+    allocation, gradient = estimator(
+        lambda t: 3 * t.sum(0), trust=np.full((2, 1), 0.5), present=np.array([[True], [False]])
+    )
+    assert allocation.tolist() == [3]
+    np.testing.assert_allclose(gradient(lambda x: (x**2).sum()), [[18], [0]])
+
+
+@pytest.mark.filterwarnings("ignore:some rounds have no forecast")
+def test_a_state_of_version_2_goes_on_as_if_it_had_never_been_stored():
+    fresh, stored = (
+        td.TrustLearner(PROBLEM, delay=1, samples=20, carry_over=0.5),
+        td.TrustLearner.load(FIXTURES / "state-v2.json"),
+    )
+    expected = released.steps(fresh, range(12))[7:]
+    np.testing.assert_allclose(released.steps(stored, range(7, 12)), expected, rtol=1e-5, atol=1e-5)

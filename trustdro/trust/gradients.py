@@ -24,20 +24,27 @@ class Estimator(Protocol):
 
     name: ClassVar[str]
 
-    def __call__(
+    def jointly(
         self, decide: Decide, parameters: Parameters, present: Array
     ) -> tuple[torch.Tensor, Gradient]:
         """Return ``decide(parameters)`` and the way to its gradient. Trust has one only where ``present``."""
         ...
 
+    def __call__(
+        self, decide: Loss, trust: Array, present: Array
+    ) -> tuple[torch.Tensor, Callable[[Loss], Array]]:
+        """`jointly` for a decision that depends on trust alone."""
+        allocation, gradient = self.jointly(lambda values: decide(values["trust"]), {"trust": trust}, present)
+        return allocation, lambda loss: gradient(loss)["trust"]
+
 
 @dataclass(frozen=True)
-class Analytic:
+class Analytic(Estimator):
     """Automatic differentiation through the fusion, the corrections and the engine: no further solve."""
 
     name: ClassVar[str] = "analytic"
 
-    def __call__(
+    def jointly(
         self, decide: Decide, parameters: Parameters, present: Array
     ) -> tuple[torch.Tensor, Gradient]:
         with torch.inference_mode(False), torch.enable_grad():
@@ -56,7 +63,7 @@ class Analytic:
 
 
 @dataclass(frozen=True)
-class FiniteDifference:
+class FiniteDifference(Estimator):
     """The paper's trial and error (lines 5 to 10 of Algorithm 1): two solves an entry, no autograd.
 
     Parameters
@@ -72,7 +79,7 @@ class FiniteDifference:
         if not 0 < self.step < 1:
             raise InputError(f"the finite-difference step must lie between 0 and 1, got {self.step}")
 
-    def __call__(
+    def jointly(
         self, decide: Decide, parameters: Parameters, present: Array
     ) -> tuple[torch.Tensor, Gradient]:
         centre = {name: torch.tensor(value) for name, value in parameters.items()}

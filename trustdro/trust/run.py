@@ -60,7 +60,7 @@ class Run:
             for correction, setting in outlook.settings.items()
             for name, value in setting.parameters.items()
         }
-        self.allocation, self._gradient = estimator(self._decide, parameters, self._present)
+        self.allocation, self._gradient = estimator.jointly(self._decide, parameters, self._present)
 
     def losses(self, outcome: Array, allocation: torch.Tensor | None = None) -> torch.Tensor:
         """The loss by block at an ``outcome`` with NaN where it is not known."""
