@@ -84,12 +84,14 @@ class Samples:
         """m in the tie rule."""
         return np.maximum(self.mean, smallest_mean(self.mean))
 
-    @cached_property
-    def _sums(self) -> Array:
-        return self.values.cumsum(-1)
-
     def _sum_to(self, rank: Array) -> Array:
-        return self._sums.take(self.rows + rank) / self.count
+        """A few of these sums take less time than one cumulative sum, which cannot be vectorised."""
+        ends = self.rows + rank
+        bounds = np.stack(
+            np.broadcast_arrays(self.rows, ends), -1
+        ).ravel()  # an empty run gives rank 0, which is 0
+        sums = np.add.reduceat(self.values.ravel(), bounds)[::2].reshape(ends.shape)
+        return (sums + self.values.take(ends)) / self.count
 
 
 class WeightedSamples(Samples):
