@@ -114,9 +114,8 @@ class Market:
         Returns the allocation, the regions strictly governed by the level, and those at ``greatest``.
         """
         tied, usage = greatest > least, self.regions.usage
-        share = (
-            self.samples.share if tied.sum(-1).max() > 1 else np.ones(least.shape)
-        )  # one region takes the rest anyway
+        # A single tied region takes the rest, whatever its share.
+        share = self.samples.share if tied.sum(-1).max() > 1 else np.ones(least.shape)
         starts, ends, weight = least / share, greatest / share, tied * (usage * share)
         columns = np.flatnonzero(tied.any(0) | (np.arange(tied.shape[1]) == 0))
         passed = _last_passed(

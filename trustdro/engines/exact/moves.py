@@ -10,6 +10,7 @@ import bisect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -120,6 +121,8 @@ class FirstOrder(Moves):
 class SecondOrder(Moves):
     """A sample moves by ``cost / (2 lambda)``, or to the wall if that is nearer."""
 
+    _last: tuple[Array, tuple[Array, Array, Array]] | None = None  # a state asks for its parts several times
+
     @cached_property
     def reach(self) -> tuple[Array, Array]:
         steepest = self.regions.top_lambda[:, None]
@@ -149,14 +152,22 @@ class SecondOrder(Moves):
 
     def parts(self, samples: Samples, oversupplied: Array) -> tuple[Array, Array, Array]:
         """`moved` by region: of the samples that move freely up, freely down, and to a wall."""
+        if self._last is None or self._last[0] is not oversupplied:
+            self._last = oversupplied, self._parts(samples, oversupplied)
+        return self._last[1]
+
+    def _parts(self, samples: Samples, oversupplied: Array) -> tuple[Array, Array, Array]:
         (up, down), regions, values, last = self.reach, self.regions, samples.values, samples.count
         low = _first(range(1, last + 1), lambda rank: (values[..., rank] - regions.lower >= down).all())
         high = _first(range(last, 0, -1), lambda rank: (regions.upper - values[..., rank] >= up).all())
         # Only the `low` least and the `high` greatest ranks reach a wall in any region.
-        below = np.diff(np.minimum(samples.masses(slice(low + 1)), oversupplied[..., None]))
-        above = np.diff(np.maximum(samples.masses(slice(last - high, None)), oversupplied[..., None]))
-        mass_down, down_sum = _stopped(values[..., 1 : low + 1] - regions.lower[..., None], below, down)
-        mass_up, up_sum = _stopped(regions.upper[..., None] - values[..., last - high + 1 :], above, up)
+        mass_down = down_sum = mass_up = up_sum = np.zeros(oversupplied.shape)
+        if low:
+            below = np.diff(np.minimum(samples.masses(slice(low + 1)), oversupplied[..., None]))
+            mass_down, down_sum = _stopped(values[..., 1 : low + 1] - regions.lower[..., None], below, down)
+        if high:
+            above = np.diff(np.maximum(samples.masses(slice(last - high, None)), oversupplied[..., None]))
+            mass_up, up_sum = _stopped(regions.upper[..., None] - values[..., last - high + 1 :], above, up)
         free_up, free_down = (
             np.where(mass > 1e-13, mass, 0.0)
             for mass in (1 - oversupplied - mass_up, oversupplied - mass_down)
@@ -164,7 +175,7 @@ class SecondOrder(Moves):
         return free_up * up**2, free_down * down**2, up_sum + down_sum
 
 
-def _first(ranks: range, clear: Callable[[int], np.bool_]) -> int:
+def _first(ranks: range, clear: Callable[[int], Any]) -> int:
     """How many of the ranks come before the first that is ``clear`` of the wall. Usually that is none."""
     return 0 if clear(ranks[0]) else bisect.bisect(ranks, False, lo=1, key=clear)
 
