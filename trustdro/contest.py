@@ -58,7 +58,8 @@ class Score:
         if self.loss is None or self.rebound is None:
             return change, np.ones(change.shape)
         line = self.loss + change
-        slope = np.where(line >= 0, 1.0, -self.rebound)
+        on_kink = np.abs(line) < 1e-9 * self.loss  # there, rounding would choose the side
+        slope = np.where(line >= 0, 1.0, -self.rebound) * ~on_kink
         return line * slope, slope
 
 
