@@ -23,7 +23,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     torch.set_num_threads(config.getoption("threads"))
     if (seed := config.getoption("nudge")) is not None:
-        np.random.default_rng = lambda start=None: _nudging(seed)(np.random.PCG64(start))
+        plain = np.random.default_rng
+        np.random.default_rng = lambda start=None: _nudging(seed)(plain(start).bit_generator)
 
 
 def _nudging(seed):
