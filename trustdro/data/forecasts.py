@@ -1,5 +1,6 @@
 """What the sources predicted for one event."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from trustdro.errors import InputError
+from trustdro.data.crossing import beyond_sorting, crossing, usual_sizes
+from trustdro.errors import DataWarning, InputError
 from trustdro.labels import as_names
 from trustdro.validation import Array, as_array
 
@@ -90,7 +92,8 @@ class Forecast:
         """Quantile forecasts: ``levels`` has shape (Q,) and ``values`` (H, K, Q).
 
         Between levels the quantile function is linear. Beyond the outermost level it goes on as the
-        Normal through the two outermost quantiles does.
+        Normal through the two outermost quantiles does. Quantiles that cross a little are sorted, with a
+        warning.
         """
         levels, values = as_array("levels", levels), _shaped("values", values, 3)
         if levels.shape != values.shape[2:]:
@@ -98,7 +101,8 @@ class Forecast:
         if levels.min() <= 0 or levels.max() >= 1 or len(np.unique(levels)) < len(levels):
             raise InputError("levels must be distinct and lie strictly between 0 and 1")
         order = levels.argsort()
-        return cls._dense("quantile", values[..., order], sources, regions, tuple(levels[order].tolist()))
+        values = _uncrossed(values[..., order])
+        return cls._dense("quantile", values, sources, regions, tuple(levels[order].tolist()))
 
     @classmethod
     def from_samples(cls, values: Any, sources: Names = None, regions: Names = None) -> "Forecast":
@@ -127,7 +131,7 @@ class Forecast:
                 self._refuse(cells, values[:, 1:] < 0, "has a negative std")
             else:
                 self._refuse(
-                    cells, crossing(values), "has crossing quantiles: a higher level has a lower value"
+                    cells, crossing(values), "has crossing quantiles that are reversed or far out of order"
                 )
 
     def _refuse(self, cells: Cells, faulty: Array, fault: str) -> None:
@@ -214,9 +218,20 @@ def median_of_sources(values: Array) -> Array:
     return (low + high) / 2
 
 
-def crossing(values: Array) -> Array:
-    """Where a row falls from one column to the next by more than rounding can explain."""
-    return np.diff(values) < -1e-9 * np.abs(values[:, 1:])
+def _uncrossed(values: Array) -> Array:
+    """Sort quantiles, shape (H, K, Q), that cross a little. The others are left for `Forecast` to refuse."""
+    source, region = np.nonzero(~np.isnan(values).any(-1))
+    rows = values[source, region]
+    if not (crossed := crossing(rows).any(1)).any():
+        return values
+    mended = crossed & ~beyond_sorting(rows, usual_sizes(np.abs(rows).mean(1), region))
+    if (mended == crossed).all():
+        warnings.warn(
+            f"the quantiles cross in {mended.sum():,} forecast(s), and are sorted", DataWarning, stacklevel=3
+        )
+    values = values.copy()
+    values[source[mended], region[mended]] = np.sort(rows[mended])
+    return values
 
 
 def positions(names: Iterable[str], among: Iterable[str]) -> Array:

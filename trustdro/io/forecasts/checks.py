@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from trustdro.data.calendar import DAY, instant
-from trustdro.data.forecasts import crossing
+from trustdro.data.crossing import beyond_sorting, crossing, usual_sizes
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.account import Account
@@ -94,7 +94,8 @@ def without_stale(rows: Rows, faults: Faults) -> Rows:
 def consistent(rows: Rows, faults: Faults, account: Account) -> Rows:
     """Take sorted rows.
 
-    Return them without repeats or empty forecasts, and with one kind for each forecast.
+    Return them without repeats or empty forecasts, with one kind for each forecast, and with ascending
+    quantiles.
     """
     rows = _without_conflicts(rows, faults, account)
     empty, kinds = (
@@ -114,12 +115,7 @@ def consistent(rows: Rows, faults: Faults, account: Account) -> Rows:
     first = np.diff(rows.key("event", "source", "region"), prepend=-1) != 0
     rows = rows.take(rows.numbers["kind"] == rows.numbers["kind"][first][first.cumsum() - 1])
     _refuse_pooled_samples(rows, account)
-    following = (np.diff(rows.key("event", "source", "region")) == 0) & (rows.numbers["kind"][1:] == QUANTILE)
-    return faults.among(
-        rows,
-        np.flatnonzero(following & crossing(rows.numbers["value"][None])[0]),
-        lambda index: _crossing(rows, index),
-    )
+    return _uncrossed(faults.among(rows, _far_crossings(rows), lambda index: _crossing(rows, index)))
 
 
 def _without_conflicts(rows: Rows, faults: Faults, account: Account) -> Rows:
@@ -136,13 +132,49 @@ def _without_conflicts(rows: Rows, faults: Faults, account: Account) -> Rows:
     return rows.without_repeats(np.diff(item_key(rows, "event", "source", "region")) == 0)
 
 
+def _crossed_forecasts(rows: Rows) -> list[Array]:
+    """The forecasts whose quantiles cross: for each number of levels, row indices of shape (forecasts, Q)."""
+    cell = rows.key("event", "source", "region")
+    following = (np.diff(cell) == 0) & (rows.numbers["kind"][1:] == QUANTILE)
+    crossed = np.unique(cell[1:][following & crossing(rows.numbers["value"][None])[0]])
+    starts = np.searchsorted(cell, crossed)
+    lengths = np.searchsorted(cell, crossed, "right") - starts
+    return [starts[lengths == length, None] + np.arange(length) for length in np.unique(lengths)]
+
+
+def _far_crossings(rows: Rows) -> Array:
+    """In each forecast that sorting cannot mend, the row before its steepest fall."""
+    values, found = rows.numbers["value"], [np.zeros(0, np.intp)]
+    for index in _crossed_forecasts(rows):
+        usual = usual_sizes(values, rows.labels["region"].codes)[index[:, 0]]
+        index = index[beyond_sorting(values[index], usual)]
+        found.append(index[:, 0] + np.diff(values[index]).argmin(1))
+    return np.sort(np.concatenate(found))
+
+
+def _uncrossed(rows: Rows) -> Rows:
+    if not (crossed := _crossed_forecasts(rows)):
+        return rows
+    values = rows.numbers["value"].copy()
+    for index in crossed:
+        values[index] = np.sort(values[index])
+    first = min(int(index[0, 0]) for index in crossed)
+    warnings.warn(
+        f"the quantiles cross in {sum(map(len, crossed)):,} forecast(s), and are sorted; the first is at "
+        f"{rows.place(first)}",
+        DataWarning,
+        stacklevel=2,
+    )
+    return Rows(rows.labels, rows.numbers | {"value": values})
+
+
 def _crossing(rows: Rows, index: int) -> str:
     first, second = (
         f"{rows.numbers['value'][i]:.10g} at level {rows.numbers['level'][i]:g}" for i in (index, index + 1)
     )
     return (
-        f"{rows.place(index, index + 1)}: the quantiles cross, with {first} and {second}; "
-        "correct them, or leave this source out with --exclude-sources"
+        f"{rows.place(index, index + 1)}: the quantiles cross too far to be sorted, with {first} and "
+        f"{second}; correct them, or leave this source out with --exclude-sources"
     )
 
 
