@@ -13,6 +13,7 @@ from trustdro.corrections import Feedback as CorrectionFeedback
 from trustdro.errors import InputError
 from trustdro.labels import as_names
 from trustdro.problem import Problem
+from trustdro.trust.conformance import checked_changes, checked_setting
 from trustdro.trust.gradients import Estimator, Parameters
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Outlook, Plan
@@ -67,7 +68,8 @@ class Model:
             situation = Situation(outlook.forecast, outlook.consensus, growth, self.pipeline.samples)
             for correction in self.corrections:
                 memory = _on_regions(correction, _memory(learned, correction, outlook), columns)
-                outlook.settings[correction.name] = correction.propose(memory, situation)
+                setting = correction.propose(memory, situation)
+                outlook.settings[correction.name] = checked_setting(correction, setting, len(columns))
         return Plan(
             outlooks,
             self.rule.propose(learned.rule, roster.spread(forecast, forecast.present)),
@@ -110,7 +112,8 @@ class Model:
                     feedback = self._feedback(
                         run, outlook, correction.name, gradient=gradient, demand=demand, score=score
                     )
-                    changes = correction.learn(_on_regions(correction, memory, columns), feedback)
+                    given = _on_regions(correction, memory, columns)
+                    changes = checked_changes(correction, correction.learn(given, feedback), given)
                     memories[memory_name(correction.name, outlook.ahead)] = _merged(
                         correction, memory, changes, columns
                     )
@@ -207,7 +210,7 @@ def _on_regions(correction: Correction, memory: Memory, columns: Array) -> Memor
 
 
 def _merged(correction: Correction, memory: Memory, changes: Memory, columns: Array) -> Memory:
-    merged = memory | {name: np.asarray(values, float) for name, values in changes.items()}
+    merged = memory | changes
     for name in changes.keys() & correction.regional.keys():
         merged[name] = memory[name].copy()
         merged[name][..., columns] = changes[name]

@@ -12,6 +12,7 @@ from trustdro.corrections import Correction
 from trustdro.engines import DROLayer
 from trustdro.stock.net import net_of_stock, net_problem
 from trustdro.trust import simplex
+from trustdro.trust.conformance import checked_samples
 from trustdro.trust.gradients import Estimator, Parameters
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Outlook, Plan, Supply
@@ -107,7 +108,9 @@ class Run:
                     name: parameters[parameter_name(outlook, correction.name, name)]
                     for name in setting.parameters
                 }
-                samples = correction.apply(samples, own, setting.notes)
+                samples = checked_samples(
+                    correction, correction.apply(samples, own, setting.notes), samples.shape
+                )
         return samples
 
     def _net(self, demands: dict[str, torch.Tensor], supply: Supply) -> torch.Tensor:
