@@ -66,10 +66,9 @@ def run(
     if again and not dry_run:
         say(f"This replaces the earlier decision for {event}.", error=True)
     if form == "csv":
-        click.echo(
-            csv_text(table.assign(budget_price=price).assign(event=event)[["event", *table, "budget_price"]]),
-            nl=False,
-        )
+        table.insert(0, "event", event)
+        table.insert(len(table.columns) - ("flag" in table), "budget_price", price)
+        click.echo(csv_text(table), nl=False)
     elif form == "json":
         _show_json(decision)
     else:
@@ -164,7 +163,7 @@ def _known_regions(learner: TrustLearner) -> list[str]:
 
 
 def _show_json(decision: Decision) -> None:
-    table = decision.table().set_index("region")
+    table = decision.table().set_index("region").drop(columns="flag", errors="ignore")
     show_json(
         {
             "event": decision.event,
@@ -173,6 +172,7 @@ def _show_json(decision: Decision) -> None:
             "budget_price": decision.solution.budget_price,
             **table.to_dict(),
             "spread_known": decision.spread_known,
+            "flags": decision.flags,
             "uncovered": decision.uncovered,
             "scale": dict(zip(decision.regions, decision.scale.tolist(), strict=True)),
             "trust": {
@@ -187,6 +187,8 @@ def _show(decision: Decision, places: dict[str, str]) -> None:
     say(f"Allocation for {decision.event}")
     say()
     show_table(*decision.cells(places))
+    for note in decision.footnotes(places):
+        say(note)
     if decision.budget is None:
         say(f"This takes {amount(decision.budget_used)}. There is no budget.")
     else:

@@ -181,6 +181,7 @@ def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, An
         "gain_over_best": {"baseline": result.rival, "value": best.value, "interval": best.interval},
         "verdict": gain.verdict,
         "band_coverage": result.band_coverage,
+        "flags": result.flags.to_dict("records"),
         "service": result.service.T.to_dict(),
         "coverage": result.coverage.to_dict(),
         "trust": result.final_trust.T.to_dict(),

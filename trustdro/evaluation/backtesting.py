@@ -93,10 +93,19 @@ def _learner(problem: Problem, history: History, options: dict[str, Any]) -> Tru
 def _walk(learner: TrustLearner, setting: Setting) -> Walk:
     history, walk = setting.history, Walk.empty(setting.history)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "no source covers", DataWarning)  # said once, for all events
+        warnings.filterwarnings(
+            "ignore", "no source covers|check the decision", DataWarning
+        )  # said once for all
         for step in learner.follow(setting.track(setting.items, "Learning")):
             if isinstance(step, Decision):
                 walk.add(step, history)
+    if walk.flags:
+        event, region, reason = walk.flags[-1]
+        message = (
+            f"{len(walk.flags):,} of {setting.covered.sum():,} decisions are flagged; the latest is for "
+            f"{region!r} at {event}, where {reason}"
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
     return walk
 
 

@@ -1,6 +1,6 @@
 """The result of a backtest: every method's shipments, and the figures that follow from them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,7 @@ class Walk:
     trust: Array  # (M, H, K)
     band: Array  # (M, 3, K): the 5%, 50% and 95% quantiles
     ranks: Array  # (M, 2, K): the shares of the samples below demand, and up to it
+    flags: list[tuple[str, str, str]] = field(default_factory=list)  # event, region and reason
     latest: Decision | None = None
     count: int = 0
 
@@ -61,6 +62,7 @@ class Walk:
             (decision.samples < demand).mean(0),
             (decision.samples <= demand).mean(0),
         )
+        self.flags += [(decision.event, *flag) for flag in decision.flags.items()]
         self.latest, self.count = decision, row + 1
 
 
@@ -92,6 +94,8 @@ class Backtest:
         How often demand lay within the stated 5% to 95% band, after the first ten events if there are more.
     service : DataFrame
         By method: the share of demand ``met``, and the units ``short`` and ``spare`` per event.
+    flags : DataFrame
+        The ``event``, ``region``, ``allocation`` and ``reason`` of each flagged decision.
     benchmark : str or None
     """
 
@@ -117,6 +121,16 @@ class Backtest:
     @property
     def trust(self) -> Array:
         return self.walk.trust
+
+    @cached_property
+    def flags(self) -> pd.DataFrame:
+        flags = pd.DataFrame(self.walk.flags, columns=["event", "region", "reason"])
+        cells = (
+            positions(flags["event"], self.history.events),
+            positions(flags["region"], self.history.regions),
+        )
+        flags.insert(2, "allocation", self.allocations[cells])
+        return flags
 
     @property
     def replay(self) -> str:

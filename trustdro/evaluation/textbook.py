@@ -17,21 +17,16 @@ WINDOW = 60
 
 def critical_quantile(forecast: Forecast, problem: Any) -> Array:
     """The median over the sources of their quantile at ``under / (under + over)``, shape (K,)."""
-    levels, which = np.unique(_critical(problem, len(forecast.regions)), return_inverse=True)
+    levels, which = np.unique(problem.per_region(len(forecast.regions)).critical, return_inverse=True)
     quantiles = forecast.quantiles(np.clip(levels, 1e-6, 1 - 1e-6))
     return median_of_sources(quantiles[:, np.arange(len(which)), which])
-
-
-def _critical(problem: Any, regions: int) -> Array:
-    values = problem.per_region(regions)
-    return values.under_cost / (values.under_cost + values.over_cost)
 
 
 def safety_stock(errors: Array, problem: Any) -> Array:
     """The critical quantile of each column's errors that are not NaN, interpolated as a spreadsheet does."""
     errors = np.vstack([errors, np.full(errors.shape[1], np.nan)])
     ranked, count = np.sort(errors, 0), (errors == errors).sum(0)
-    rank = _critical(problem, len(count)) * np.maximum(count - 1, 0)
+    rank = problem.per_region(len(count)).critical * np.maximum(count - 1, 0)
     low, high = (ranked[end(rank).astype(int), np.arange(len(count))] for end in (np.floor, np.ceil))
     return np.nan_to_num(low + (rank - np.floor(rank)) * (high - low))
 

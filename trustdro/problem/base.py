@@ -71,6 +71,11 @@ class RegionValues(NamedTuple):
     upper: Array
     carry_over: Array
 
+    @property
+    def critical(self) -> Array:
+        """The critical ratio ``under / (under + over)``: the level at which a slack budget allocates."""
+        return self.under_cost / (self.under_cost + self.over_cost)
+
 
 class Problem(ABC):
     """A Wasserstein distributionally robust problem with a piecewise affine loss."""

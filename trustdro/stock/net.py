@@ -122,7 +122,7 @@ def net_problem(problem: Problem, stock: Array, net: Array) -> Problem:
     lead time, r is zero.
     """
     values = problem.per_region(net.shape[-1])
-    critical = values.under_cost / (values.under_cost + values.over_cost)
+    critical = values.critical
     density = np.exp(-(ndtri(critical) ** 2)) / (2 * np.pi)
     rounding = 1e-12 * (stock**2).mean(0)  # a stock that is certain must not seem to vary
     correlation = np.minimum(divide(stock.var(0), net.var(0) + rounding), 1) * divide(

@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from trustdro import engines
-from trustdro.data import Round
+from trustdro.data import Forecast, Round
 from trustdro.errors import DataWarning, InputError
 from trustdro.labels import amount, listing
 from trustdro.problem import Problem, Solution
+from trustdro.trust.flags import Outcomes, flags_of
 from trustdro.trust.model import Model
 from trustdro.trust.plan import Plan
 from trustdro.trust.roster import Roster
+from trustdro.trust.run import Run
 from trustdro.validation import Array
 
 if TYPE_CHECKING:
@@ -45,6 +47,8 @@ class Decision:
         uncorrected.
     on_hand, on_the_way : arrays of shape (K,), or None without stock
         The stock after the last known outcome, and all shipments since then that come before this one.
+    flags : dict
+        For each region whose decision lies far from its sources' forecasts and its past demand, the reason.
     """
 
     event: str
@@ -59,6 +63,7 @@ class Decision:
     spread_known: bool = field(repr=False)
     on_hand: Array | None = field(repr=False)
     on_the_way: Array | None = field(repr=False)
+    flags: dict[str, str]
     problem: Problem = field(repr=False)  # as the engine solved it, around `net`
     net: Array = field(repr=False)  # the samples less the stock by then
 
@@ -87,7 +92,10 @@ class Decision:
         return np.quantile(self.samples, [0.05, 0.5, 0.95], axis=0, method="hazen")
 
     def table(self) -> "pd.DataFrame":
-        """By region: the allocation, demand's 5%, 50% and 95%, the expected shortage, and any stock."""
+        """By region: the allocation, demand's 5%, 50% and 95%, the expected shortage, and any stock.
+
+        If a region is flagged, the column "flag" has the reason.
+        """
         import pandas as pd
 
         if not self.problem.by_region:
@@ -98,12 +106,13 @@ class Decision:
         }
         columns["expected_shortage"] = np.maximum(self.net - self.allocation, 0).mean(0)
         stock = {} if self.on_hand is None else {"on_hand": self.on_hand, "on_the_way": self.on_the_way}
-        return pd.DataFrame({"region": self.regions, **columns, **stock})
+        flags = {"flag": [self.flags.get(region, "") for region in self.regions]} if self.flags else {}
+        return pd.DataFrame({"region": self.regions, **columns, **stock, **flags})
 
     def cells(self, places: Mapping[str, str]) -> tuple[list[str], list[list[str]]]:
         """The table as text for people: its header and rows.
 
-        A band of no width that nothing bears out is a "?".
+        A band of no width that nothing bears out is a "?", and a flagged region has a "(!)".
         """
         titles = (
             {"allocation": "allocation"}
@@ -125,13 +134,17 @@ class Decision:
             )
             rows.append(
                 [
-                    places.get(row["region"], row["region"]),
+                    places.get(row["region"], row["region"]) + " (!)" * (row["region"] in self.flags),
                     *("?" if key in unknown else amount(row[key]) for key in titles),
                 ]
             )
         return ["region", *titles.values()], rows + [
             [places.get(name, name), "no forecast"] for name in self.uncovered
         ]
+
+    def footnotes(self, places: Mapping[str, str]) -> list[str]:
+        """The reason for each "(!)" in `cells`."""
+        return [f"(!) {places.get(region, region)}: {reason}." for region, reason in self.flags.items()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,13 +169,16 @@ class Outcome:
     revised: dict[str, tuple[float, float]]
 
 
-def decision_of(current: Round, plan: Plan, model: Model, roster: Roster, *, whole_units: bool) -> Decision:
+def decision_of(
+    current: Round, plan: Plan, model: Model, roster: Roster, *, outcomes: Outcomes, whole_units: bool
+) -> Decision:
     covered, run, supply = plan.forecast, model.run(plan, roster), plan.supply
     problem, allocation, settings = (
         run.layer.problem,
         run.allocation.numpy().copy(),
         plan.outlooks[-1].settings,
     )
+    flags = _flags(current.event, covered, run, outcomes) if problem.by_region else {}
     if whole_units:
         if not problem.by_region:
             raise InputError("whole units are only available for an AllocationProblem")
@@ -195,6 +211,17 @@ def decision_of(current: Round, plan: Plan, model: Model, roster: Roster, *, who
         ),
         on_hand=supply.on_hand.copy() if supply else None,
         on_the_way=supply.on_the_way.sum(0) if supply else None,
+        flags=flags,
         problem=problem,
         net=run.net.copy(),
     )
+
+
+def _flags(event: str, forecast: Forecast, run: Run, outcomes: Outcomes) -> dict[str, str]:
+    critical = run.layer.problem.per_region(len(forecast.regions)).critical
+    flags = flags_of(forecast, run.allocation.numpy(), run.demand, outcomes, critical=critical)
+    if flags:
+        message = f"check the decision for {listing(flags)} at event {event!r}: "
+        first = "in the first, " * (len(flags) > 1) + next(iter(flags.values()))
+        warnings.warn(message + first, DataWarning, stacklevel=4)
+    return flags

@@ -17,6 +17,7 @@ from trustdro.stock.inventory import Inventory
 from trustdro.trust import teaching
 from trustdro.trust.decision import Decision, Outcome, decision_of
 from trustdro.trust.depot import Depot, outlooks_before
+from trustdro.trust.flags import RECENT_EVENTS
 from trustdro.trust.gradients import ESTIMATORS, Estimator
 from trustdro.trust.ledger import Entry, Ledger
 from trustdro.trust.model import Learned, Model, chosen_corrections, chosen_part
@@ -194,7 +195,8 @@ class TrustLearner:
             counted=counted,
             budget=budget,
         )
-        decision = decision_of(current, plan, model, roster, whole_units=whole_units)
+        outcomes = self.ledger.recent_outcomes(RECENT_EVENTS)
+        decision = decision_of(current, plan, model, roster, outcomes=outcomes, whole_units=whole_units)
         self.ledger.record(label, Entry(forecast.regions, decision.regions, decision.allocation.copy()), plan)
         self.model, self.roster = model, roster
         if depot is not None:

@@ -1,6 +1,8 @@
 """The learner's record of its decisions, of their outcomes, and of which outcomes have taught it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 
 from trustdro.data.calendar import Calendar
 from trustdro.data.records import Records
@@ -66,6 +68,10 @@ class Ledger:
         """The regions that were allocated to and have no outcome yet."""
         recorded = self.records.latest.get(event, {})
         return tuple(region for region in self.entries[event].regions if region not in recorded)
+
+    def recent_outcomes(self, count: int) -> list[tuple[str, Mapping[str, float]]]:
+        """The last events with their demand as far as it is known, the newest first."""
+        return [(event, self.records.known(event)) for event in islice(reversed(self.entries), count)]
 
     def new_lessons(self, events: list[str], records: Records, shape: tuple[int, ...]) -> list[Lesson]:
         """The outcomes among these events that are known and have not taught yet."""

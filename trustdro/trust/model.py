@@ -140,7 +140,7 @@ class Model:
             demand=demand,
             consensus=outlook.consensus,
             score=score,
-            critical=values.under_cost / (values.under_cost + values.over_cost),
+            critical=values.critical,
             lower=values.lower,
         )
 
