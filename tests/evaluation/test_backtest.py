@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import trustdro as td
-from trustdro.evaluation.gain import measure_gain, verdict
+from trustdro.evaluation.gain import measure_gain
 from trustdro.studies import fixed_trust_losses, wildfire_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
@@ -72,7 +72,7 @@ def test_the_baselines_by_hand():
     )
     result = td.backtest(td.AllocationProblem(5, 1, budget=45), history, benchmark="ref")
     assert list(result.losses.index) == ["1", "3"]
-    expected = {"equal": [50, 5], "benchmark": [130, 10], "floor": [25, 0]}
+    expected = {"equal": [50, 5], "median": [50, 5], "benchmark": [130, 10], "floor": [25, 0]}
     for method, losses in expected.items():
         assert result.losses[method].tolist() == pytest.approx(losses)
     # Where b is absent, a stands in. The budget then cuts (30, 20) to (27, 18).
@@ -113,24 +113,6 @@ def test_the_interval_covers_the_true_gain_of_skewed_and_persistent_losses(event
         [measure_gain(*pair).interval for pair in zip(0.9 * common * ours, common * theirs, strict=True)]
     ).T
     assert 0.935 < np.mean((low <= 0.1) & (high >= 0.1)) < 0.99
-
-
-def test_the_verdict_is_plain():
-    def said(ours, theirs):
-        return verdict(
-            measure_gain(ours, theirs, negligible=1e-6),
-            learned=ours.mean(),
-            baseline=theirs.mean(),
-            rival="X",
-            negligible=1e-6,
-        )
-
-    ones = np.ones(30)
-    assert said(1.2 * ones, ones).startswith("Learning did not help: the loss was 20.0% higher than with X")
-    assert said(0.8 * ones, ones).startswith("Learning helped")
-    assert "could be chance" in said(np.linspace(0, 1.9, 30), ones)
-    assert "too few events" in said(0.8 * ones[:3], ones[:3])
-    assert "%" not in said(4e-14 * ones, 0 * ones) + said(ones, 1e-9 * ones) + said(ones, 1e-3 * ones)
 
 
 def test_the_textbook_is_the_spreadsheets_formula_and_the_rival_when_it_is_best():

@@ -134,6 +134,7 @@ def test_the_baselines_order_up_to_their_sums():
     result = td.backtest(td.AllocationProblem(5, 1), past, benchmark="ref", carry_over=1)
     shipments = dict(zip(result.methods, result.shipments[..., 0].tolist(), strict=False))
     assert shipments["benchmark"] == pytest.approx([12, 24 - 12, 24 - 8 - 12, 24 - 5 - 4])
+    assert shipments["median"] == pytest.approx([10, 20 - 10, 20 - 6 - 10, 20 - 1 - 4])
     # The summed forecasts missed by 4 - 10 and by 19 - 20, whose 5/6-quantile is -1 - 5/6.
     assert shipments["textbook"] == pytest.approx([10, 10, 0, 20 - 11 / 6 - 1])
 

@@ -179,6 +179,14 @@ def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, An
         **({} if test_loss is None else {"test_loss": test_loss}),
         "gain_over_equal": {"value": gain.value, "interval": gain.interval},
         "gain_over_best": {"baseline": result.rival, "value": best.value, "interval": best.interval},
+        "latest_half": {
+            "events": result.latest.events,
+            "mean_loss": result.latest_losses.mean().to_dict(),
+            "baseline": result.latest.rival,
+            "value": result.latest.gain.value,
+            "interval": result.latest.gain.interval,
+        },
+        "better_source": result.better_source,
         "verdict": gain.verdict,
         "band_coverage": result.band_coverage,
         "flags": result.flags.to_dict("records"),
@@ -200,6 +208,8 @@ def _show(result: Backtest, test_loss: dict[str, Any] | None) -> None:
     table = table.reindex([*table.index[: len(result.methods)], *ranking.index])
     table.loc[table["coverage"] < 1, "mean_loss"] = np.nan  # a source is not scored on its stand-ins
     columns = {"mean loss": table["mean_loss"].mask(table["mean_loss"] <= result.negligible, 0).map(amount)}
+    latest = result.latest_losses.mean().rename(result.titles)
+    columns["latest half"] = latest.mask(latest <= result.negligible, 0).map(amount)
     for rival in ("equal", "textbook", "benchmark"):
         if rival in result.methods and (yardstick := result.yardstick(rival)) > 0:
             ratios = (table["mean_loss"] / yardstick).fillna(

@@ -120,10 +120,10 @@ def _baselines(setting: Setting, learned_trust: Array, *, corrected: bool) -> tu
     for batch in batches:
         floor[np.c_[batch.rows], batch.columns] = batch.foresight()
     if setting.problem.keeps_stock:
-        spreadsheet, *others = stocked.Baselines(setting, list(trusts.values())).allocate()
+        spreadsheet, median, *others = stocked.Baselines(setting, list(trusts.values())).allocate()
         allocations = np.array(others)
     else:
-        spreadsheet = textbook.allocate(setting)
+        spreadsheet, median = textbook.allocate(setting), textbook.median_as_stated(setting)
         allocations = np.full((len(trusts) + len(history.sources) + len(benchmark), *floor.shape), np.nan)
         for batch in setting.track(batches, "Comparing"):
             allocations[:, np.c_[batch.rows], batch.columns] = blends.allocate(
@@ -131,8 +131,9 @@ def _baselines(setting: Setting, learned_trust: Array, *, corrected: bool) -> tu
             )
     found = dict(zip(trusts, allocations, strict=False)) | {
         "textbook": spreadsheet,
+        "median": median,
         "benchmark": allocations[-1],
         "floor": floor,
     }
-    order = ["equal", "textbook", *benchmark, *["trust_alone"] * corrected, "hindsight", "floor"]
+    order = ["equal", "textbook", "median", *benchmark, *["trust_alone"] * corrected, "hindsight", "floor"]
     return {name: found[name] for name in order}, allocations[len(trusts) :][: len(history.sources)]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from trustdro.labels import amount
 from trustdro.validation import Array
 
 FEWEST_EVENTS = 10
@@ -18,7 +17,7 @@ NEGLIGIBLE = 1e-6  # of what is at stake: a smaller loss is rounding, and no yar
 class Gain:
     """``1 - learned / baseline`` in mean loss, with a 95% interval if there are enough events for one.
 
-    ``verdict`` is the backtest's result in one sentence, which is always against the best baseline.
+    ``verdict`` is the backtest's result in words, which is always against the best baseline.
     """
 
     value: float
@@ -56,34 +55,3 @@ def _log_width(learned: Array, baseline: Array, delay: int) -> float:
     cosines = np.cos(np.pi * np.arange(1, waves + 1)[:, None] * (np.arange(count) + 0.5) / count)
     variance = 2 * np.mean((cosines @ influence) ** 2) / count**2
     return min(float(stdtrit(waves, LEVEL) * np.sqrt(variance)), 20.0)
-
-
-def verdict(gain: Gain, *, learned: float, baseline: float, rival: str, negligible: float) -> str:
-    """One sentence on the gain over ``rival``, from the two mean losses."""
-    against = f"{rival}, the best baseline"
-    if baseline <= negligible:
-        ours = (
-            "neither had any loss to speak of"
-            if learned <= negligible
-            else f"ours was {amount(learned)} an event"
-        )
-        return f"Learning did not help: {against}, left no loss to save, and {ours}."
-    if abs(gain.value) < 5e-4:
-        return f"Learning did not help: the loss was the same as with {against}."
-    if gain.value < -9:
-        return (
-            f"Learning did not help: the loss was {amount(learned)} an event, and {amount(baseline)} with "
-            f"{against}."
-        )
-    if gain.interval is None:
-        sure, spread = False, "too few events to tell this from chance"
-    else:
-        low, high = gain.interval
-        sure = low > 0 or high < 0
-        spread = f"95% interval for the saving: {f'{low:.1%}' if low > -1 else 'below -100%'} to {high:.1%}"
-    side, doubt = "higher" if gain.value < 0 else "lower", "" if sure else ", which could be chance"
-    opening = "did not help" if gain.value < 0 else "helped" if sure else "may have helped"
-    return (
-        f"Learning {opening}: the loss was {abs(gain.value):.1%} {side} than with {against}{doubt} "
-        f"({spread})."
-    )

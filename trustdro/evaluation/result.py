@@ -9,13 +9,14 @@ import pandas as pd
 from trustdro.contest import divide
 from trustdro.data import History
 from trustdro.data.forecasts import positions
-from trustdro.evaluation.gain import NEGLIGIBLE, Gain, measure_gain, verdict
+from trustdro.evaluation.gain import FEWEST_EVENTS, NEGLIGIBLE, Gain, measure_gain
 from trustdro.evaluation.setting import Setting
+from trustdro.evaluation.verdict import Match, on_source, verdict
 from trustdro.trust import Decision, TrustLearner
 from trustdro.validation import Array
 
 WARM_UP = 10  # events that the band's coverage leaves out
-RIVALS = ("equal", "textbook", "benchmark")
+RIVALS = ("equal", "textbook", "median", "benchmark")
 UNVERSIONED = "If the observations were revised later, they are better than what was known at the time."
 TIMINGS = {
     "versions": (
@@ -81,15 +82,20 @@ class Backtest:
     trust : array, shape (M, H, K)
         The trust that each decision was made with.
     losses : DataFrame
-        A row for each event with an outcome. The columns are "learned"; "equal"; "textbook"; "benchmark", if
-        there is one; "trust_alone", the learned trust without its corrections, if there are any;
-        "hindsight", the best fixed trust found after the fact; and "floor", with demand known.
+        A row for each event with an outcome. The columns are "learned"; "equal"; "textbook"; "median", the
+        sources' median as stated; "benchmark", if there is one; "trust_alone", the learned trust without its
+        corrections, if there are any; "hindsight", the best fixed trust found after the fact; and "floor",
+        with demand known.
     source_losses : DataFrame
         The same rows for each source alone. Equal trust in the others fills a source's gaps.
     coverage : Series
         The share of the scored forecasts that each source made itself.
     gain, gain_over_best : Gain
         Over equal trust and over the baseline named by ``rival``: ``value``, ``interval`` and ``verdict``.
+    gain_latest_half : Gain
+        Over the baseline that was best in the latest half of the events.
+    better_source : str or None
+        A source that would have done clearly better alone.
     band_coverage : float
         How often demand lay within the stated 5% to 95% band, after the first ten events if there are more.
     service : DataFrame
@@ -194,31 +200,69 @@ class Backtest:
         stake = (values.under_cost + values.over_cost) * np.abs(self.history.demand)
         return NEGLIGIBLE * float(stake[self.setting.scored].sum()) / len(self.losses)
 
+    @property
+    def latest_losses(self) -> pd.DataFrame:
+        """The latest half of ``losses``: what to expect from now on."""
+        return self.losses.iloc[len(self.losses) // 2 :]
+
+    def _match(self, ours: Array, theirs: Array, *, rival: str, title: str) -> Match:
+        gain = measure_gain(ours, theirs, delay=self.delay, negligible=self.negligible)
+        learned, baseline = (float(mean * (mean > self.negligible)) for mean in (ours.mean(), theirs.mean()))
+        return Match(rival, title, len(ours), learned, baseline, gain)
+
+    def _against_best(self, losses: pd.DataFrame) -> Match:
+        totals = losses.sum()[[name for name in RIVALS if name in self.methods]]
+        rival = totals.index[totals <= totals.min() + self.negligible][0]  # rounding breaks no tie
+        title = self.titles[rival] if rival == "equal" else f"the {self.titles[rival]}"
+        return self._match(losses["learned"].to_numpy(), losses[rival].to_numpy(), rival=rival, title=title)
+
     @cached_property
+    def whole(self) -> Match:
+        return self._against_best(self.losses)
+
+    @cached_property
+    def latest(self) -> Match:
+        return self._against_best(self.latest_losses)
+
+    @property
     def rival(self) -> str:
-        """The best of "equal", "textbook" and "benchmark"."""
-        return min((name for name in RIVALS if name in self.methods), key=self.losses.sum().get)
-
-    def _gain(self, baseline: str) -> Gain:
-        ours, theirs = (self.losses[name].to_numpy() for name in ("learned", baseline))
-        return measure_gain(ours, theirs, delay=self.delay, negligible=self.negligible)
+        """The best of "equal", "textbook", "median" and "benchmark"."""
+        return self.whole.rival
 
     @cached_property
+    def _better_source(self) -> Match | None:
+        """The source that saves most on its own forecasts, among those that clearly beat the learner."""
+        matches, sources = [], self._cell_losses[len(self.methods) :]
+        for name, losses, own in zip(self.history.sources, sources, self._own_cells, strict=True):
+            events = own.any(1)
+            if events.sum() >= FEWEST_EVENTS and self.coverage[name] >= 0.5:
+                ours, theirs = (np.sum(part, 1, where=own)[events] for part in (self.region_losses, losses))
+                matches.append(self._match(ours, theirs, rival=name, title=repr(name)))
+        clear = [match for match in matches if match.clearly_lost]
+        return min(clear, key=lambda match: match.baseline / match.learned, default=None)
+
+    @property
+    def better_source(self) -> str | None:
+        return self._better_source.rival if self._better_source else None
+
+    @cached_property
+    def _verdict(self) -> str:
+        said = verdict(self.whole, self.latest if len(self.losses) > 1 else None)
+        return f"{said} {on_source(self._better_source)}" if self._better_source else said
+
+    @property
     def gain_over_best(self) -> Gain:
-        gain, means, rival = self._gain(self.rival), self.losses.mean(), self.titles[self.rival]
-        rival = rival if self.rival == "equal" else f"the {rival}"
-        sentence = verdict(
-            gain,
-            learned=means["learned"],
-            baseline=means[self.rival],
-            rival=rival,
-            negligible=self.negligible,
-        )
-        return replace(gain, verdict=sentence)
+        return replace(self.whole.gain, verdict=self._verdict)
+
+    @property
+    def gain_latest_half(self) -> Gain:
+        return replace(self.latest.gain, verdict=self._verdict)
 
     @cached_property
     def gain(self) -> Gain:
-        return replace(self._gain("equal"), verdict=self.gain_over_best.verdict)
+        ours, theirs = (self.losses[name].to_numpy() for name in ("learned", "equal"))
+        gain = measure_gain(ours, theirs, delay=self.delay, negligible=self.negligible)
+        return replace(gain, verdict=self._verdict)
 
     @cached_property
     def _judged(self) -> Array:
@@ -257,6 +301,7 @@ class Backtest:
             "learned": "learned trust and corrections" if "trust_alone" in self.methods else "learned trust",
             "equal": "equal trust",
             "textbook": "textbook rule",
+            "median": "sources' median as stated",
             "benchmark": f"benchmark {self.benchmark}",
             "trust_alone": "learned trust, uncorrected",
             "hindsight": "best fixed trust in hindsight",

@@ -21,9 +21,11 @@ from trustdro.trust.depot import Depot, outlooks_before
 from trustdro.trust.plan import Outlook, Supply
 from trustdro.validation import Array
 
+RULES = 2  # the textbook and the median come first among the methods
+
 
 class Baselines:
-    """One book of shipments, along the textbook, each trust, each source, and any benchmark."""
+    """One book of shipments, along the textbook, the median, each trust, each source, and any benchmark."""
 
     def __init__(self, setting: Setting, trusts: list[Array]) -> None:
         self._setting, self._trusts, history = setting, trusts, setting.history
@@ -55,7 +57,7 @@ class Baselines:
             setting.pipeline.layer(forecast.regions).problem,
         )
         supply = self._depot.open(current, forecast.regions, counted={}, delay=setting.delay)
-        methods = 1 + len(self._trusts) + len(history.sources) + (setting.reference is not None)
+        methods = RULES + len(self._trusts) + len(history.sources) + (setting.reference is not None)
         supply = supply.for_each(methods)
         outlooks = _outlooks(supply, current, forecast, self._decided_on)
         share = problem.per_region(len(columns)).carry_over
@@ -64,15 +66,18 @@ class Baselines:
 
         target = _summed(outlooks, kept, problem)
         wanted = [target + self._safety_stock(outlooks, kept, target, columns, problem) - position[0]]
+        wanted.append(target - position[1])
         if (reference := setting.reference) is not None:
             own = replace(current, earlier=reference.earlier[row] if reference.earlier else {})
             alone = reference.forecasts[row].select(regions=forecast.regions)
             wanted.append(
                 _summed(_outlooks(supply, own, alone, self._reference_on), kept, problem) - position[-1]
             )
-        first, *last = (textbook.within_limits(amounts, problem) for amounts in wanted)
+        ruled = [textbook.within_limits(amounts, problem) for amounts in wanted]
         trusts = [trust[row][:, columns] for trust in self._trusts]
-        shipped = np.vstack([first, self._on_blends(outlooks, supply, trusts, problem), *last])
+        shipped = np.vstack(
+            [*ruled[:RULES], self._on_blends(outlooks, supply, trusts, problem), *ruled[RULES:]]
+        )
         self._depot.ship(outlooks, shipped)
         self._depot.calendar.add(current.event)
         wide = np.full((methods, len(history.regions)), np.nan)
@@ -86,7 +91,7 @@ class Baselines:
             blend, present = self._setting.pipeline.blend(outlook.forecast), outlook.forecast.present
             fused = [blend(simplex.among(torch.from_numpy(trust), present)) for trust in trusts]
             demands.append(torch.cat([torch.stack(fused), blends.alone(outlook.forecast, fused[0])]))
-        own = slice(1, 1 + len(demands[0]))
+        own = slice(RULES, RULES + len(demands[0]))
         values = problem.per_region(supply.on_hand.shape[-1])
         stock, net = net_of_stock(demands, supply.on_hand[own], supply.on_the_way[:, own], values)
         return DROLayer(net_problem(problem, stock[0].numpy(), net[0].numpy()))(net).numpy()

@@ -42,6 +42,14 @@ def within_limits(wanted: Array, problem: Any) -> Array:
     return DROLayer(replace(problem, radius=0.0))(torch.from_numpy(wanted[None])).numpy()
 
 
+def median_as_stated(setting: Setting) -> Array:
+    """The rule without safety stock, shape (M, K)."""
+    problem = setting.problem
+    return np.array(
+        [within_limits(critical_quantile(f, problem), problem) for f in setting.history.forecasts]
+    )
+
+
 def allocate(setting: Setting) -> Array:
     """Shape (M, K). The errors are those of the last 60 events with a known outcome, as then known."""
     history, problem = setting.history, setting.problem
