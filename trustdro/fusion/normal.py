@@ -51,12 +51,15 @@ def _blend(mean: torch.Tensor, std: torch.Tensor, noise: torch.Tensor, weights: 
 
 
 def _tamed(mean: Array, std: Array) -> tuple[Array, Array]:
-    """Replace an absurd forecast by the sources' median. It takes three sources to tell which one that is."""
+    """Replace an absurd forecast by the sources' median. It takes three sources to tell which one that is.
+
+    Where that median is near zero, the mean region's size is not absurd.
+    """
     size = np.abs(mean) + std
     if len(size) < 3:
         return mean, std
     usual = median_of_sources(size)
-    absurd = (size > ABSURD * usual) & (usual > 0) & ((size == size).sum(0) > 2)
+    absurd = (size > np.maximum(ABSURD * usual, np.nanmean(usual))) & ((size == size).sum(0) > 2)
     return np.where(absurd, median_of_sources(mean), mean), np.where(absurd, median_of_sources(std), std)
 
 

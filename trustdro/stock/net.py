@@ -124,7 +124,7 @@ def net_problem(problem: Problem, stock: Array, net: Array) -> Problem:
     values = problem.per_region(net.shape[-1])
     critical = values.critical
     density = np.exp(-(ndtri(critical) ** 2)) / (2 * np.pi)
-    rounding = 1e-12 * (stock**2).mean(0)  # a stock that is certain must not seem to vary
+    rounding = 1e-12 * (stock**2 + net**2).mean(0).max()  # a stock that is certain must not seem to vary
     correlation = np.minimum(divide(stock.var(0), net.var(0) + rounding), 1) * divide(
         density, critical * (1 - critical)
     )
