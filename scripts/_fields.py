@@ -79,3 +79,11 @@ def truthful(seed: int, *, events: int, regions: int) -> td.History:
         [td.Forecast.from_normal(row[None], 0.2 * row[None]) for row in mean],
         generator.normal(mean, 0.2 * mean).clip(0),
     )
+
+
+def one_good_source(seed: int, *, regions: int) -> td.History:
+    """Five sources of points over 30 events. The first has a ninth of the others' error."""
+    generator = np.random.default_rng(seed)
+    demand = generator.uniform(100, 200, (30, regions))
+    points = generator.normal(demand[:, None], np.c_[[2, 18, 18, 18, 18]])
+    return td.History(list(map(td.Forecast.from_points, points)), demand)

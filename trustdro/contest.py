@@ -1,6 +1,6 @@
-"""Online learning that trust and the corrections share: candidates, regret, and steps without a unit."""
+"""Online learning that trust and the corrections share: exponential weights, and AdaGrad without a unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -10,19 +10,28 @@ from trustdro.validation import Array
 Memory: TypeAlias = dict[str, Array]
 """What a rule or a correction has learned. The learner keeps and saves it."""
 
-MEMORY = 0.98  # what step sizes and typical losses keep from one event to the next
+Shapes: TypeAlias = dict[str, tuple[int, ...]]
+
+MEMORY = 0.98  # what running sums keep from one event to the next
+TYPICAL = 0.9  # what the usual loss keeps
 RECENCY = 0.95  # what regret keeps
 WORST_REGRET = 10.0  # no candidate falls further behind, so each can come back
 RESERVE = 0.01  # the weight that is spread evenly whatever the regret
+FAINT = 1e-3  # of a usual loss: AdaGrad does not blow a smaller gradient up to a full step
 
 
 def divide(top: Array, bottom: Array | float) -> Array:
-    """Divide, with zero where the bottom is zero. No epsilon is added, since that would have a unit."""
+    """Divide, with zero where the bottom is zero. The caller sees to it that the ratio is bounded."""
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
 def bounded(value: Array, limit: Array | float) -> Array:
     return np.minimum(np.maximum(value, -limit), limit)
+
+
+def ramp(value: Array, full: Array | float) -> Array:
+    """``min(value / full, 1)``: what ``value > 0`` would say, without its jump."""
+    return divide(value, np.maximum(value, full))
 
 
 def padded(array: Array, *shape: int) -> Array:
@@ -42,11 +51,17 @@ class Score:
     delay: int  # how many later decisions were made before this was known
     loss: Array | None = None
     rebound: Array | None = None  # the loss's slope on the other side of demand, over that on this side
+    resolution: float = 0.0  # an amount below this is rounding
+    least_loss: Array = field(default_factory=lambda: np.zeros(()))  # what that amount costs
 
     @property
     def caution(self) -> float:
-        """The factor on every step: a late gradient is followed by several like it."""
+        """The damping for delay: a late gradient is followed by several like it."""
         return 1 / (1 + self.delay)
+
+    def usual(self, typical: Array, loss: Array) -> tuple[Array, Array]:
+        """`usual_loss` for the sum of a loss by region."""
+        return usual_loss(typical, loss.sum(), self.size.sum(), least=self.least_loss.sum())
 
     def trial(self, change: Array) -> tuple[Array, Array]:
         """The losses of candidates, shape (C, K), and their slopes as multiples of the actual one.
@@ -58,35 +73,38 @@ class Score:
         if self.loss is None or self.rebound is None:
             return change, np.ones(change.shape)
         line = self.loss + change
-        on_kink = np.abs(line) < 1e-9 * self.loss  # there, rounding would choose the side
-        slope = np.where(line >= 0, 1.0, -self.rebound) * ~on_kink
+        on_kink = np.abs(line) < 1e-9 * self.loss + self.least_loss  # there, rounding would choose the side
+        slope = np.where((line >= 0) | (self.size == 0), 1.0, -self.rebound) * ~on_kink
         return line * slope, slope
 
 
-def usual_loss(typical: Array, loss: Array, size: Array) -> tuple[Array, Array]:
+def usual_loss(typical: Array, loss: Array, size: Array, *, least: Array | float) -> tuple[Array, Array]:
     """The loss that is usual for an event of this size, and the new running sum and count behind it.
 
-    Dividing by an event's own loss instead would hide the rare large losses that costs are set to avoid.
+    Dividing by an event's own loss instead would hide the rare large losses that costs are set to avoid. The
+    event counts in the mean, so its loss is at most ``1 / (1 - TYPICAL)`` times the usual one.
     """
-    typical = np.where(
-        size > 0, MEMORY * typical + np.array([divide(loss, size), np.ones_like(size)]), typical
-    )
-    return size * divide(typical[0], typical[1]), typical
+    added = np.array([divide(loss, size), np.ones_like(size)])
+    typical = np.where(size > 0, TYPICAL * typical + added, typical)
+    return size * divide(typical[0], typical[1]) + least, typical
 
 
-def weights(regret: Array, head_start: Array) -> Array:
+def weights(regret: Array, head_start: Array | float = 0.0) -> Array:
     """Exponential weights over the candidates on axis 0."""
     odds = np.exp(head_start - regret + regret.min(0))
     return odds / odds.sum(0) * (1 - RESERVE) + RESERVE / len(odds)
 
 
-def add_regret(regret: Array, relative_loss: Array) -> Array:
-    """Add losses, in units of a typical one, and measure from the best candidate."""
-    regret = RECENCY * regret + relative_loss
+def add_regret(regret: Array, relative_loss: Array, *, recency: float = RECENCY) -> Array:
+    """Add losses, in units of a usual one, and measure from the best candidate."""
+    regret = recency * regret + relative_loss
     return np.minimum(regret - regret.min(0), WORST_REGRET)
 
 
-def adaptive_step(direction: Array, energy: Array, power: Array) -> tuple[Array, Array]:
-    """AdaGrad with fading memory. Returns the step, of length one at first, and the new ``energy``."""
+def adaptive_step(gradient: Array, energy: Array, power: Array) -> tuple[Array, Array]:
+    """AdaGrad with fading memory: the step, of length one at most, and the new accumulator ``energy``.
+
+    The gradient is in units of a usual loss, and ``power`` is its mean square.
+    """
     energy = MEMORY * energy + power
-    return -divide(direction, np.sqrt(energy)), energy
+    return -gradient / np.sqrt(energy + FAINT**2), energy

@@ -59,7 +59,9 @@ def test_the_median_is_the_rival_when_it_is_best():
     assert result.rival == "median" and "the sources' median as stated" in result.gain.verdict
 
 
-@pytest.mark.parametrize(("error", "gaps", "named"), [(0, 0, "b"), (1, 0, "b"), (1, 20, None), (30, 0, None)])
+@pytest.mark.parametrize(
+    ("error", "gaps", "named"), [(0, 0, "b"), (0.2, 0, "b"), (0.2, 20, None), (30, 0, None)]
+)
 def test_a_source_that_is_clearly_better_alone_is_named(error, gaps, named):
     generator = np.random.default_rng(0)
     demand = generator.uniform(100, 200, (30, 2))

@@ -84,13 +84,13 @@ def test_a_state_of_version_1_opens_whole_and_goes_on(rule, tmp_path):
     path = Path(shutil.copy(FIXTURES / f"state-v1-{rule}.json", tmp_path))
     stored, learner = json.loads(path.read_text())["learner"], td.TrustLearner.load(path)
     learner.save(path)
-    assert json.loads(path.read_text())["version"] == 2
+    assert json.loads(path.read_text())["version"] == 3
     learner = td.TrustLearner.load(path)
     pd.testing.assert_frame_equal(learner.trust, pd.DataFrame(stored["trust"]).T, check_names=False)
     assert learner.waiting == {"1": ("2",)}
     assert learner.ledger.records.latest == {item["event"]: item["demand"] for item in stored["events"]}
-    # The others take smaller steps on the late outcome now, and the default has gained the spread.
-    tolerance = {"paper": 1e-7, "trust-only": 0.02, "adaptive": 0.1}[rule]
+    # The others learn faster now, and the default has gained the spread.
+    tolerance = 1e-7 if rule == "paper" else 0.1
     later, expected = released.steps(learner, range(7, 12)), RELEASED["allocations"][rule][7:]
     np.testing.assert_allclose(later, expected, rtol=tolerance)
     np.testing.assert_allclose(later[0], expected[0], rtol=0.02 if rule == "adaptive" else 1e-7)
@@ -123,11 +123,34 @@ def test_an_estimator_takes_and_gives_a_plain_array_of_trust(estimator):
     np.testing.assert_allclose(gradient(lambda x: (x**2).sum()), [[18], [0]])
 
 
+@pytest.mark.parametrize("name", ["state-v2.json", "state-v2-points.json"])
+def test_a_state_of_version_2_opens_whole(name, tmp_path):
+    stored, path = json.loads((FIXTURES / name).read_text())["learner"], tmp_path / name
+    td.TrustLearner.load(FIXTURES / name).save(path)
+    now, learner = json.loads(path.read_text())["learner"], td.TrustLearner.load(path)
+    assert all(now[key] == stored[key] for key in ("problem", "settings", "events", "held", "stock", "seen"))
+    np.testing.assert_allclose(learner.trust, pd.DataFrame(stored["trust"]).T, atol=1e-9)
+    assert list(learner.ledger.open) == list(stored["open"])
+    for event, decision in learner.ledger.open.items():  # so each teaches by the decision that was made
+        again = learner.model.run(decision.plan, learner.roster).allocation
+        np.testing.assert_allclose(again, learner.ledger.entries[event].allocation, rtol=1e-7)
+
+
 @pytest.mark.filterwarnings("ignore:some rounds have no forecast")
-def test_a_state_of_version_2_goes_on_as_if_it_had_never_been_stored():
+def test_a_state_of_version_2_goes_on_near_its_release_and_learns():
+    learner = td.TrustLearner.load(FIXTURES / "state-v2.json")
+    before = learner.trust
+    np.testing.assert_allclose(
+        released.steps(learner, range(7, 12)), RELEASED["allocations"]["after state-v2"], rtol=0.1
+    )
+    assert not learner.waiting and (learner.trust - before).abs().max(axis=None) > 0.01
+
+
+@pytest.mark.filterwarnings("ignore:some rounds have no forecast")
+def test_a_state_of_version_3_goes_on_as_if_it_had_never_been_stored():
     fresh, stored = (
         td.TrustLearner(PROBLEM, delay=1, samples=20, carry_over=0.5),
-        td.TrustLearner.load(FIXTURES / "state-v2.json"),
+        td.TrustLearner.load(FIXTURES / "state-v3.json"),
     )
     expected = released.steps(fresh, range(12))[7:]
     np.testing.assert_allclose(released.steps(stored, range(7, 12)), expected, rtol=1e-5, atol=1e-5)

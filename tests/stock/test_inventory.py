@@ -121,7 +121,7 @@ def test_finite_differences_agree_through_the_paths():
             td.AllocationProblem(5, 1), past[:5], carry_over=0.9, gradient=estimator, samples=10
         ).learner
         gradients.append(learner.ledger.open[past.events[4]].plan.run.gradient(np.array([500.0, 900])))
-    assert len(gradients[0]) == 1 + 3 * 4 and np.abs(gradients[0][f"{past.events[3]}/level/factor"]).max() > 0
+    assert len(gradients[0]) == 1 + 3 * 5 and np.abs(gradients[0][f"{past.events[3]}/level/factor"]).max() > 0
     for name, values in gradients[0].items():
         np.testing.assert_allclose(gradients[1][name], values, rtol=1e-3, atol=1e-3)
 

@@ -88,7 +88,7 @@ def test_the_table_the_json_and_the_report_have_the_reason(cli, tmp_path, monkey
     table.tail(2).assign(event=6, value=[100, 5000]).to_csv("next.csv", index=False)
     files, costs = ("--forecasts", "f.csv", "--observed", "o.csv"), ("--under-cost", 5, "--over-cost", 1)
     trained = cli("train", *files, *costs, "--out", "run", "--json")
-    assert [(flag["event"], flag["region"]) for flag in trained["flags"][:1]] == [("3", "ash")]
+    assert [(flag["event"], flag["region"]) for flag in trained["flags"]] == [("3", "ash")]
     assert "Flagged decisions" in Path("run/report.html").read_text()
 
     allocate = ["allocate", "--state", "run/state.json", "--forecasts", "next.csv"]

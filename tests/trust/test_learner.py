@@ -2,6 +2,7 @@ import copy
 
 import numpy as np
 import pytest
+from _fields import one_good_source
 
 import trustdro as td
 from trustdro.engines.exact import ExactEngine
@@ -29,14 +30,23 @@ def test_the_wildfire_target():
                 wildfire_problem(), td.simulate_wildfire(100, seed=seed, test=True), trust
             ).mean()
         )
-    assert np.median(losses) <= 10_000
+    assert np.median(losses) <= 2_000
 
 
 def test_trust_recovers_when_the_biases_swap():
     bias = np.where(np.arange(150)[:, None, None] < 100, PAPER_BIAS, PAPER_BIAS[::-1])
     runs = [learn(td.simulate_wildfire(150, seed=seed, bias=bias))[1] for seed in range(10)]
     assert min(losses[100] / losses[99] for losses in runs) > 20
-    assert np.median([losses[130:].mean() / losses[80:100].mean() for losses in runs]) <= 3
+    assert np.median([losses[130:].mean() / losses[80:100].mean() for losses in runs]) <= 1.05
+
+
+def test_a_clearly_better_source_is_soon_followed_in_a_single_region():
+    totals, problem = np.zeros(2), td.AllocationProblem(5, 1)
+    for seed in range(10):
+        history = one_good_source(seed, regions=1)
+        alone = td.History([forecast.select(["0"]) for forecast in history.forecasts], history.demand)
+        totals += [learn(sources, problem)[1][10:].sum() for sources in (history, alone)]
+    assert totals[0] < 1.3 * totals[1]
 
 
 def test_one_region_departs_from_the_pool_and_the_others_do_not():
@@ -97,7 +107,8 @@ def test_absent_and_late_sources_and_regions():
     wider = td.Forecast.from_points([[100, np.nan], [50, 30], [80, 40]], ["good", "bad", "new"], ["a", "b"])
     decision = learner.decide(wider)
     assert decision.trust[0, 1] == 0 and decision.trust.sum(0) == pytest.approx([1, 1])
-    assert decision.trust[0, 0] / decision.trust[1, 0] == pytest.approx(ratio, rel=0.02) and ratio > 1
+    good, bad, new = decision.trust[:, 0]
+    assert ratio > 1.5 and good > 1.5 * bad and 0.15 < new < good
 
 
 def test_a_region_without_a_forecast_is_named_and_left_out():

@@ -5,7 +5,7 @@ from typing import ClassVar, Protocol
 
 import torch
 
-from trustdro.contest import Memory, Score
+from trustdro.contest import Memory, Score, Shapes
 from trustdro.data import Forecast
 from trustdro.validation import Array
 
@@ -57,8 +57,8 @@ class Correction(Protocol):
     """
 
     name: ClassVar[str]
-    shared: ClassVar[dict[str, tuple[int, ...]]]
-    regional: ClassVar[dict[str, tuple[int, ...]]]
+    shared: ClassVar[Shapes]
+    regional: ClassVar[Shapes]
 
     def propose(self, memory: Memory, situation: Situation) -> Setting: ...
 

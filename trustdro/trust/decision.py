@@ -23,6 +23,8 @@ from trustdro.validation import Array
 if TYPE_CHECKING:
     import pandas as pd
 
+SPREAD_KNOWN_AFTER = 5  # events
+
 
 @dataclass(frozen=True, eq=False)
 class Decision:
@@ -205,7 +207,7 @@ def decision_of(
         samples=run.demand.copy(),
         budget=plan.budget,
         spread_known=bool(
-            settings["spread"].notes["known"]
+            settings["spread"].notes["events"] >= SPREAD_KNOWN_AFTER
             if "spread" in settings
             else (run.demand[0] != run.demand[-1]).any()
         ),

@@ -360,7 +360,7 @@ class TrustLearner:
         before = ledger.open[current.event].plan.before if current.event in ledger.open else ledger.consensus
         if current.event not in ledger.open and ledger.calendar.has_gap_before(current.event):
             before = {}
-        return replace(model.plan(learned, roster, outlooks, before=before, budget=budget), supply=supply)
+        return model.plan(learned, roster, outlooks, before=before, budget=budget, supply=supply)
 
     def _observed_event(self, event: object) -> str:
         ledger = self.ledger

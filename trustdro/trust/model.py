@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from trustdro.labels import as_names
 from trustdro.problem import Problem
 from trustdro.trust.conformance import checked_changes, checked_setting
 from trustdro.trust.gradients import Estimator, Parameters
+from trustdro.trust.magnitude import Magnitude
 from trustdro.trust.pipeline import Pipeline
-from trustdro.trust.plan import Outlook, Plan
+from trustdro.trust.plan import Outlook, Plan, Supply
 from trustdro.trust.roster import Roster
 from trustdro.trust.rules import Feedback, Rule
 from trustdro.trust.run import Run, parameter_name
@@ -32,6 +34,7 @@ class Learned:
     shape: tuple[int, ...] = (0, 0)
     rule: Memory = field(default_factory=dict)
     corrections: dict[str, Memory] = field(default_factory=dict)
+    magnitude: Magnitude = field(default_factory=Magnitude)
 
 
 def memory_name(correction: str, ahead: int) -> str:
@@ -61,21 +64,31 @@ class Model:
         *,
         before: dict[str, float],
         budget: float | None,
+        supply: Supply | None,
     ) -> Plan:
-        forecast, learned = outlooks[-1].forecast, self.widened(learned, roster)
-        columns, growth = roster.cells(forecast)[1], _growth(before, outlooks[-1])
-        for outlook in outlooks:
-            situation = Situation(outlook.forecast, outlook.consensus, growth, self.pipeline.samples)
-            for correction in self.corrections:
-                memory = _on_regions(correction, _memory(learned, correction, outlook), columns)
-                setting = correction.propose(memory, situation)
-                outlook.settings[correction.name] = checked_setting(correction, setting, len(columns))
-        return Plan(
-            outlooks,
-            self.rule.propose(learned.rule, roster.spread(forecast, forecast.present)),
-            before,
-            budget,
+        """What is learned has no say in an event that dwarfs all that it was learned from."""
+
+        def plan_from(learned: Learned) -> Plan:
+            forecast, learned = outlooks[-1].forecast, self.widened(learned, roster)
+            growth, columns = _growth(before, outlooks[-1], learned.magnitude), roster.cells(forecast)[1]
+            corrected = [self._with_settings(outlook, learned, growth, columns) for outlook in outlooks]
+            proposal = self.rule.propose(learned.rule, roster.spread(forecast, forecast.present))
+            return Plan(corrected, proposal, before, budget, supply, learned.magnitude.usual)
+
+        plan = plan_from(learned)
+        foreign = learned.magnitude.is_foreign(np.abs(self.run(plan, roster).demand).max())
+        return plan_from(Learned(magnitude=learned.magnitude)) if foreign else plan
+
+    def _with_settings(self, outlook: Outlook, learned: Learned, growth: float, columns: Array) -> Outlook:
+        situation, settings = (
+            Situation(outlook.forecast, outlook.consensus, growth, self.pipeline.samples),
+            {},
         )
+        for correction in self.corrections:
+            memory = _on_regions(correction, _memory(learned, correction, outlook), columns)
+            setting = correction.propose(memory, situation)
+            settings[correction.name] = checked_setting(correction, setting, len(columns))
+        return replace(outlook, settings=settings)
 
     def run(self, plan: Plan, roster: Roster) -> Run:
         if plan.run is None:
@@ -89,21 +102,36 @@ class Model:
         self, learned: Learned, plan: Plan, roster: Roster, *, demands: list[Array], net: Array, delay: int
     ) -> Learned:
         """``demands`` has the outcome of each outlook, and ``net`` the last less the stock that was there."""
-        forecast, run, learned = plan.forecast, self.run(plan, roster), self.widened(learned, roster)
-        score, net = _score(run, net, demands[-1], plan.outlooks[-1].consensus, delay)
+        run, resolution = self.run(plan, roster), 0.0
+        if getattr(self.rule, "unit_free", False):
+            amount = float(max(np.abs(run.demand).max(), np.nanmax(np.abs(demands[-1]))))
+            magnitude = learned.magnitude.including(amount)
+            void = magnitude.has_leapt(learned.magnitude.usual)
+            learned = replace(Learned() if void else learned, magnitude=magnitude)
+            if magnitude.has_leapt(plan.usual) or magnitude.is_outlier(amount):
+                return learned
+            resolution = magnitude.resolution(amount)
+        learned = self.widened(learned, roster)
+        score, net = _score(run, net, plan.outlooks[-1], demands[-1], delay=delay, resolution=resolution)
         gradient = run.gradient(net)
-
-        def spread(values: Array | None) -> Array:
-            return None if values is None else roster.spread(forecast, values)  # type: ignore[return-value]
-
-        wide = Score(spread(score.size), delay, spread(score.loss), spread(score.rebound))
-        in_trust = spread(gradient["trust"] * ~np.isnan(net))
-        rule = self.rule.learn(
-            learned.rule,
-            Feedback(
-                plan.proposal, spread(forecast.present), in_trust, wide, spread(_uncorrected(plan, gradient))
-            ),
+        feedback = _rule_feedback(plan, roster, score, gradient=gradient, demand=demands[-1])
+        corrections = self._corrections_after(
+            learned, plan, roster, score, gradient=gradient, demands=demands
         )
+        rule = self.rule.learn(learned.rule, feedback) if plan.teaches_trust else learned.rule
+        return replace(learned, rule=rule, corrections=corrections)
+
+    def _corrections_after(
+        self,
+        learned: Learned,
+        plan: Plan,
+        roster: Roster,
+        score: Score,
+        *,
+        gradient: Parameters,
+        demands: list[Array],
+    ) -> dict[str, Memory]:
+        run, forecast = self.run(plan, roster), plan.forecast
         memories, columns = dict(learned.corrections), roster.cells(forecast)[1]
         for outlook, demand in zip(plan.outlooks, demands, strict=True):
             for correction in self.corrections:
@@ -117,7 +145,7 @@ class Model:
                     memories[memory_name(correction.name, outlook.ahead)] = _merged(
                         correction, memory, changes, columns
                     )
-        return Learned(learned.shape, rule, memories)
+        return memories
 
     def _feedback(
         self,
@@ -162,26 +190,55 @@ def chosen_corrections(
     return corrections
 
 
-def _growth(before: dict[str, float], outlook: Outlook) -> float:
+def _growth(before: dict[str, float], outlook: Outlook, magnitude: Magnitude) -> float:
     """The logarithm of the ratio of two events' totals, over the regions that both have."""
     now = dict(zip(outlook.forecast.regions, outlook.consensus.tolist(), strict=True))
-    old, new = (math.fsum(level[region] for region in before.keys() & now.keys()) for level in (before, now))
-    change = math.log(new / old) if old > 0 and new > 0 else 0.0
-    return change if abs(change) > 1e-9 else 0.0
+    old, new = (
+        max(math.fsum(level[region] for region in before.keys() & now.keys()), 0.0) for level in (before, now)
+    )
+    least = magnitude.resolution(max(old, new))
+    return math.log(max(new, least) / max(old, least)) if least else 0.0
 
 
-def _score(run: Run, net: Array, demand: Array, consensus: Array, delay: int) -> tuple[Score, Array]:
+def _score(
+    run: Run, net: Array, outlook: Outlook, demand: Array, *, delay: int, resolution: float
+) -> tuple[Score, Array]:
     """How the decision fared, and the outcome to differentiate its loss at."""
     known, problem, allocation = ~np.isnan(net), run.layer.problem, run.allocation.numpy()
     if not problem.by_region:
-        return Score(known * 1.0, delay), net
-    size = np.where(known, np.abs(demand) + np.abs(consensus), 0.0) / 2
-    net = np.where(np.abs(allocation - net) <= 2 * MET * size, allocation, net)
-    short, values = net > allocation, problem.per_region(len(net))
+        return Score(known * 1.0, delay, resolution=resolution, least_loss=known * 0.0), net
+    size = np.where(known, np.abs(demand) + np.abs(outlook.consensus), 0.0) / 2
+    net = np.where(np.abs(allocation - net) <= 2 * MET * size + resolution, allocation, net)
+    gap, values = np.where(known, np.abs(net - allocation), 0.0), problem.per_region(len(net))
+    short = net > allocation
     here, beyond = (np.where(side, values.under_cost, values.over_cost) for side in (short, ~short))
-    return Score(
-        size, delay, here * np.where(known, np.abs(net - allocation), 0.0), divide(beyond, here)
-    ), net
+    score = Score(
+        size=np.maximum(size, gap / 2) + known * resolution,  # so that loss / size is bounded
+        delay=delay,
+        loss=here * gap,
+        rebound=divide(beyond, here),
+        resolution=resolution,
+        least_loss=known * resolution * (here + beyond),
+    )
+    return score, net
+
+
+def _rule_feedback(
+    plan: Plan, roster: Roster, score: Score, *, gradient: Parameters, demand: Array
+) -> Feedback:
+    """On the roster's sources and regions."""
+    forecast, wide = plan.forecast, partial(roster.spread, plan.forecast)
+    by_region: dict[str, Any] = {
+        name: wide(value) for name, value in vars(score).items() if isinstance(value, np.ndarray)
+    }
+    return Feedback(
+        proposal=plan.proposal,
+        present=wide(forecast.present),
+        gradient=wide(gradient["trust"] * ~np.isnan(demand)),
+        score=replace(score, **by_region),
+        uncorrected=wide(_uncorrected(plan, gradient)),
+        errors=wide(np.nan_to_num(np.abs(forecast.quantiles([0.5])[..., 0] - demand))),
+    )
 
 
 def _uncorrected(plan: Plan, gradient: Parameters) -> Array:

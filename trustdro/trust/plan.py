@@ -45,6 +45,8 @@ class Plan:
     before: dict[str, float]  # the consensus at the event before, to plan again if the forecast is corrected
     budget: float | None
     supply: Supply | None = None
+    usual: float | None = None  # the usual amount when it was made, if any outcome was known
+    teaches_trust: bool = True  # false if an older state's trust has taken its outcome in already
     run: Any = field(default=None, repr=False)  # saves solving again; never stored
 
     @property

@@ -5,141 +5,118 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from scipy.special import ndtri, softmax
+from scipy.special import softmax
 
-from trustdro.contest import WORST_REGRET, Memory, bounded, divide, usual_loss
+from trustdro.contest import Memory, Shapes, bounded, divide, ramp
 from trustdro.corrections.base import Feedback, Setting, Situation
-from trustdro.corrections.spread import drift, shape, width
+from trustdro.corrections.spread import limits, mix, scale, shape
 from trustdro.data.forecasts import even_levels
 from trustdro.validation import Array
 
-STATED, OWN, POOLED = range(3)
-MIXES = np.array([(a, b, 4 - a - b) for a in range(5) for b in range(5 - a)]) / 4
-HEAD_START = 3.0 * (MIXES[:, STATED] == 1)  # the sources' distribution stands until errors speak against it
-EAGERNESS, RECENCY = 2.0, 0.97  # the log odds that a usual loss moves, and what regret keeps
-LEVELS = np.array([0.05, 0.2, 0.5, 0.8, 0.95])[
-    :, None
-]  # scored beside the critical one, which counts as all five
-KNOWN_AFTER = 5  # events
-ROUNDING = 1e-10  # a smaller share of the amount is no error
+POINT = 0.01  # of the scale: a narrower stated distribution is more and more taken as a point
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What a decision keeps for `Spread.apply` and `Spread.learn`. The last axis is the regions'."""
+
+    scale: Array
+    estimates: Array  # (3, K): the scale is their mean
+    predictors: Array  # (2, K): of the error's size
+    regressors: Array  # (2, K): of the drift
+    drift: Array
+    reach: Array
+    has_spread: Array  # 0 for a point, and 1 for a distribution
+    pooled: Array  # (N, 1): Z, less its median
+    errors: Array  # (N, K): E
+    own: Array  # E's share of the learned distribution
+    events: Array  # how many had taught by then
+
+
+@dataclass(frozen=True)
+class Spread:
+    """``stated * samples + (1 - stated) * learned``, narrowed ``below`` and ``above`` its median, where
+
+    ``learned = median + clip(own * E + (1 - own) * scale * (Z + shift), -reach, reach)``.
+
+    E has the quantiles of a region's errors, and Z those of all regions' errors in units of their scales.
+    """
+
+    name: ClassVar[str] = "spread"
+    shared: ClassVar[Shapes] = scale.SHARED | shape.SHARED | mix.SHARED | {"events": (), "caution": ()}
+    regional: ClassVar[Shapes] = scale.REGIONAL | shape.REGIONAL | limits.REGIONAL
+
+    def propose(self, memory: Memory, situation: Situation) -> Setting:
+        said, levels = scale.Said.of(situation), even_levels(situation.count)[:, None]
+        reach, estimates = limits.reach(memory, said.largest), scale.estimates(memory, said)
+        unit = np.minimum(softmax(-memory["scale_regret"]) @ estimates, reach)
+        point = POINT * unit + said.rounding
+        has_spread = ramp(said.spread, point)
+        stated, own = mix.shares(memory, has_spread, overall=ramp(said.spread.sum(), point.sum()))
+        # Stated distributions reckon with recent errors already, and stale ones would overshoot at each turn.
+        damping = 1 - has_spread * (1 - memory["caution"] ** 2)
+        drift, (pooled, bias) = damping * shape.drift(memory), shape.pooled(memory, levels)
+        shift = drift + damping * bias
+        notes = Notes(
+            scale=unit,
+            estimates=estimates,
+            predictors=said.predictors,
+            regressors=memory["regressors"],
+            drift=drift,
+            reach=reach,
+            has_spread=has_spread,
+            pooled=pooled,
+            errors=shape.own(memory, levels, start=unit * (pooled + shift)),
+            own=own,
+            events=memory["events"],
+        )
+        ones = np.ones(len(unit))
+        below, above = np.outer(mix.widths(memory), ones)
+        # Trust answers for the sources' own distribution, or for points for the centre of the learned one.
+        neutral = {"stated": has_spread, "shift": has_spread * shift, "below": ones, "above": ones}
+        parameters = {"stated": stated, "shift": shift, "below": below, "above": above}
+        return Setting(parameters, vars(notes), neutral)
+
+    def apply(self, samples: torch.Tensor, parameters: dict[str, Any], notes: Memory) -> torch.Tensor:
+        noted = Notes(**{name: torch.from_numpy(note) for name, note in notes.items()})  # type: ignore[arg-type]
+        pooled = noted.scale * (noted.pooled + parameters["shift"])
+        errors = (pooled + noted.own * (noted.errors - pooled)).clip(-noted.reach, noted.reach)
+        mixed = torch.lerp(_median(samples) + errors, samples, parameters["stated"])
+        is_below = torch.arange(len(mixed))[:, None] < len(mixed) // 2
+        width = torch.where(is_below, parameters["below"], parameters["above"])
+        return torch.lerp(_median(mixed), mixed, width)
+
+    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
+        setting, resolution = feedback.setting, feedback.score.resolution
+        notes, levels = Notes(**setting.notes), mix.scored_levels(feedback.critical)
+        miss = limits.Miss.of(memory, feedback.demand, _median(feedback.samples))
+        parameters = {name: torch.tensor(value) for name, value in setting.parameters.items()}
+        played = self.apply(torch.tensor(feedback.samples), parameters, setting.notes).numpy()
+        # An error over a scale that was a guess, or next to nothing, says nothing about other errors.
+        weight = miss.seen * (notes.events > 0) * ramp(notes.scale, resolution + np.abs(miss.error) / 1000)
+        least = 0.1 * notes.scale + resolution
+        return {
+            "events": memory["events"] + 1,
+            "caution": np.array(feedback.score.caution),
+            **limits.learn(memory, miss),
+            **scale.learn(memory, miss, predictors=notes.predictors, tried=notes.estimates + least),
+            **shape.learn_own(memory, miss),
+            **shape.learn_pooled(memory, miss.error - notes.scale * notes.drift, notes.scale, weight),
+            **shape.learn_drift(memory, notes.regressors, divide(miss.error, notes.scale), weight),
+            **mix.regret(memory, miss, _parts(feedback, notes, levels), levels, resolution=resolution),
+            **mix.count_misses(memory, played, feedback),
+        }
 
 
 def _median(samples: Any) -> Any:
     return (samples[(len(samples) - 1) // 2] + samples[len(samples) // 2]) / 2
 
 
-@dataclass(frozen=True)
-class Spread:
-    """``stated * samples + (1 - stated) * learned``, where for each region
-
-    ``learned = median + width * (own * E + (1 - own) * scale * Z) + (1 - own) * scale * shift``.
-
-    E holds quantiles of the region's last errors, and Z those of all regions' errors in units of their
-    scales.
-    """
-
-    name: ClassVar[str] = "spread"
-    shared: ClassVar[dict[str, tuple[int, ...]]] = (
-        width.SHARED
-        | shape.SHARED
-        | drift.SHARED
-        | {"regret": (len(MIXES),), "typical": (2,), "events": (), "caution": ()}
-    )
-    regional: ClassVar[dict[str, tuple[int, ...]]] = width.REGIONAL | shape.REGIONAL | drift.REGIONAL
-
-    def propose(self, memory: Memory, situation: Situation) -> Setting:
-        signs, count, levels = width.signs(situation), memory["count"], even_levels(situation.count)
-        has_spread, experience = signs[width.STATED] > 0, count / (count + 2)
-        mix = softmax(HEAD_START * has_spread.any() - EAGERNESS * memory["regret"]) @ MIXES
-        own = np.where(has_spread, mix[OWN] / (mix[OWN] + mix[POOLED]), mix[OWN]) * experience
-        # Stated distributions already reckon with recent errors, and moving them by stale ones overshoots at
-        # every turn.
-        heed = np.where(has_spread, memory["caution"] ** 2, 1.0)
-        pooled, drifted = shape.pooled(memory, levels), heed * drift.predict(memory)
-        shift = drifted + heed * _median(pooled)
-        stated = has_spread * (mix[STATED] if memory["events"] else 1.0)
-        return Setting(
-            parameters={"stated": stated, "shift": shift, "width": np.ones(len(count))},
-            # Trust answers for the sources' own distribution. For points it answers for the centre of the
-            # learned one.
-            neutral={
-                "stated": has_spread * 1.0,
-                "shift": has_spread * shift,
-                "width": 1.0 * (has_spread | (memory["events"] > 0)),
-            },
-            notes={
-                "scale": width.scale(memory, signs),
-                "pooled": pooled - _median(pooled),
-                "errors": shape.own(memory["last_errors"], count, levels[:, None]),
-                "own": own,
-                "experience": experience,
-                "signs": signs,
-                "drift": drifted,
-                "means": memory["means"],
-                "known": np.array(memory["events"] >= KNOWN_AFTER),
-            },
-        )
-
-    def apply(
-        self, samples: torch.Tensor, parameters: dict[str, torch.Tensor], notes: Memory
-    ) -> torch.Tensor:
-        scale = (1 - notes["own"]) * notes["scale"]
-        errors = torch.from_numpy(notes["own"] * notes["errors"] + scale * notes["pooled"][:, None])
-        centre = torch.addcmul(_median(samples), torch.from_numpy(scale), parameters["shift"])
-        return torch.lerp(torch.addcmul(centre, errors, parameters["width"]), samples, parameters["stated"])
-
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
-        notes, demand, centre = feedback.setting.notes, feedback.demand, _median(feedback.samples)
-        scale, seen = notes["scale"], ~np.isnan(demand)
-        if not seen.any():
-            return {}
-
-        def miss(guess: Array) -> Array:
-            return np.where(np.abs(demand - guess) > ROUNDING * np.abs(demand), demand - guess, 0.0)
-
-        expected, most, usable = (
-            centre + scale * notes["drift"],
-            width.limit(memory, demand, centre),
-            seen & (scale > 0),
-        )
-        scaled = _scaled(miss(expected), scale, memory["count"])[usable & (memory["events"] > 0)]
-        return {
-            "events": memory["events"] + 1,
-            "caution": np.array(feedback.score.caution),
-            **width.learn(
-                memory, notes["signs"], np.abs(miss(np.maximum(expected, feedback.lower))), seen, most
-            ),
-            **shape.learn(memory, scaled, bounded(miss(centre), most), seen),
-            **drift.learn(
-                memory, notes["means"], divide(miss(np.maximum(centre, feedback.lower)), scale), usable
-            ),
-            **_contest(memory, feedback, usable),
-        }
-
-
-def _scaled(error: Array, scale: Array, count: Array) -> Array:
-    """An error over its scale. A scale that rests on few events first takes a large error in as one more."""
-    return divide(error, scale + np.maximum(np.abs(error) - scale, 0) / (np.minimum(count, 50) + 3))
-
-
-def _contest(memory: Memory, feedback: Feedback, usable: Array) -> Memory:
-    """Score each mix by its pinball loss, divided at each level by the Normal density so that tails count."""
-    notes, samples = feedback.setting.notes, feedback.samples
-    levels = np.vstack([LEVELS + 0 * feedback.critical, np.clip(feedback.critical, 0.005, 0.995)])
-    rank, columns = (levels * len(samples) - 1e-9).astype(np.intp), np.arange(samples.shape[1])
-    pooled = _median(samples) + notes["scale"] * (
-        notes["pooled"][rank] + feedback.setting.parameters["shift"]
-    )
-    own = pooled + notes["experience"] * (_median(samples) + notes["errors"][rank, columns] - pooled)
-    stated = np.where(notes["signs"][width.STATED] > 0, samples[rank, columns], pooled)
-    mixed = (MIXES @ np.reshape([stated, own, pooled], (3, -1))).reshape(-1, *levels.shape)
-    short = np.where(usable, feedback.demand - np.maximum(mixed, feedback.lower), 0.0)
-    weight = np.exp(ndtri(levels) ** 2 / 2) * np.append(np.ones(len(LEVELS)), len(LEVELS))[:, None]
-    losses = (weight * short * (levels - (short < 0))).sum((1, 2))
-    # One wild forecast spoils every mix alike, and must not become the yardstick of later events.
-    size = feedback.score.size[usable].sum()
-    usual, typical = usual_loss(
-        memory["typical"], np.minimum(losses.mean(), width.WILD * len(levels) * size), size
-    )
-    regret = RECENCY * memory["regret"] + divide(losses, usual)
-    return {"regret": np.minimum(regret - regret.min(), WORST_REGRET), "typical": typical}
+def _parts(feedback: Feedback, notes: Notes, levels: Array) -> Array:
+    """The stated, the own and the pooled quantiles less the fused median, shape (3, levels, K)."""
+    samples, median = feedback.samples, _median(feedback.samples)
+    rank, columns = (levels * len(samples) - 1e-9).astype(np.intp), np.arange(len(median))
+    pooled = notes.scale * (notes.pooled[rank, 0] + feedback.setting.parameters["shift"])
+    own, pooled = bounded(np.array([notes.errors[rank, columns], pooled]), notes.reach)
+    stated = pooled + notes.has_spread * (samples[rank, columns] - median - pooled)
+    return np.maximum([stated, own, pooled], feedback.lower - median)

@@ -11,15 +11,15 @@ from typing import Any
 
 from trustdro.errors import InputError
 from trustdro.io.options import ReadOptions
-from trustdro.io.state import snapshot
+from trustdro.io.state import from_1, from_2, snapshot
 from trustdro.io.state.locking import locked
-from trustdro.io.state.migration import MIGRATIONS
 from trustdro.io.writing import write_atomically
 from trustdro.problem import Problem
 from trustdro.trust import TrustLearner
 
 FORMAT = "trustdro-state"
-VERSION = 2
+VERSION = 3
+MIGRATIONS = {1: from_1.migrate, 2: from_2.migrate}
 
 
 @dataclass

@@ -16,6 +16,7 @@ from trustdro.stock.inventory import Inventory, Line
 from trustdro.trust import TrustLearner
 from trustdro.trust.gradients import ESTIMATORS
 from trustdro.trust.ledger import Entry, Ledger, Lesson, Open
+from trustdro.trust.magnitude import Magnitude
 from trustdro.trust.model import Learned
 from trustdro.trust.plan import Outlook, Plan, Supply
 from trustdro.trust.roster import Roster
@@ -48,6 +49,7 @@ def to_data(learner: TrustLearner) -> Data:
             "shape": ledger.settled.shape,
             "rule": _lists(ledger.settled.rule),
             "corrections": {name: _lists(memory) for name, memory in ledger.settled.corrections.items()},
+            "amounts": ledger.settled.magnitude.amounts,
         },
         "lessons": [[item.event, sorted(item.regions), item.decided, item.shape] for item in ledger.lessons],
         "consensus": ledger.consensus,
@@ -99,7 +101,8 @@ def from_data(data: Data, problem: Problem | None) -> TrustLearner:
 def _ledger(data: Data) -> Ledger:
     ledger, settled = Ledger(consensus=data["consensus"]), data["settled"]
     corrections = {name: _arrays(memory) for name, memory in settled["corrections"].items()}
-    ledger.settled = Learned(tuple(settled["shape"]), _arrays(settled["rule"]), corrections)
+    magnitude = Magnitude(tuple(settled["amounts"]))
+    ledger.settled = Learned(tuple(settled["shape"]), _arrays(settled["rule"]), corrections, magnitude)
     ledger.lessons = [
         Lesson(event, frozenset(regions), decided, tuple(shape))
         for event, regions, decided, shape in data["lessons"]
@@ -188,6 +191,8 @@ def _plan_data(plan: Plan) -> Data:
         "regions": plan.forecast.regions,
         "budget": plan.budget,
         "before": plan.before,
+        "usual": plan.usual,
+        "teaches_trust": plan.teaches_trust,
         "trust": _list(plan.proposal.trust),
         "notes": _lists(plan.proposal.notes),
         "supply": supply and {"on_hand": _list(supply.on_hand), "on_the_way": _list(supply.on_the_way)},
@@ -239,6 +244,8 @@ def _plan(data: Data) -> Plan:
         data["before"],
         data["budget"],
         supply,
+        usual=data["usual"],
+        teaches_trust=data["teaches_trust"],
     )
 
 

@@ -1,8 +1,8 @@
-"""The default rule: a few simple learners, combined by their own regret.
+"""The default rule: three simple learners under exponential weights.
 
-Four learners propose trust: equal, pooled over regions, regional around the pooled value, and a fast
-regional one. All of them learn from the one gradient of the decision that was made. Every step is a
-ratio of losses, so no unit of cost or demand enters.
+One follows the gradient over all regions, one goes by each source's record of errors, and a fast one follows
+each region's gradient. The one gradient of the decision that was made tells what each would have lost. Every
+step is a ratio of losses or of errors, so no unit of cost or demand enters.
 """
 
 from dataclasses import dataclass
@@ -10,19 +10,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from trustdro.contest import Memory, adaptive_step, add_regret, bounded, divide, padded, usual_loss, weights
+from trustdro.contest import MEMORY, Memory, adaptive_step, add_regret, bounded, divide, padded, weights
 from trustdro.trust import simplex
 from trustdro.trust.rules.base import Feedback, Proposal
 from trustdro.validation import Array
 
-EQUAL, POOLED, REGIONAL, FAST = range(4)
-HEAD_START = np.array([0.0, 0.0, 0.0, -2.0])[:, None]  # the fast learner has to earn its weight
+POOLED, RECORD, FAST = range(3)
+HEAD_START = np.array([0.0, 0.0, -2.0])  # the fast learner has to earn its weight
 
 LOGIT_STEP = 0.25
 LOGIT_RANGE = 4.0  # on each side of zero, so a source that was dropped can return
+RECORD_POWER = 4.0
+BORROWED = 10.0  # a source's record in all regions counts as this many events in one
 FAST_STEP = 0.5  # the share of a region's loss that the fast learner removes at once
-OWN_EVIDENCE = 0.25  # a region's own regret counts this much beside that of all regions
-ROUNDING = 1e-7  # a smaller share of a gradient must not become a full step when it is normalised
+FAST_FLOOR = 1e-4  # so that rounding does not pick among the sources at zero when the others are absent
 
 
 @dataclass(frozen=True)
@@ -32,52 +33,46 @@ class AdaptiveRule:
     name: ClassVar[str] = "adaptive"
     gradient: ClassVar[str] = "analytic"
     corrections: ClassVar[tuple[str, ...]] = ("level", "spread")
+    unit_free: ClassVar[bool] = True
 
     def widen(self, memory: Memory, sources: int, regions: int) -> Memory:
-        shapes: dict[str, tuple[int, ...]] = {
-            "pooled_logits": (sources,),
-            "pooled_energy": (),
-            "regional_logits": (sources, regions),
-            "regional_energy": (regions,),
-            "regret": (4,),
-            "regional_regret": (4, regions),
-            "typical": (2,),
-            "regional_typical": (2, regions),
+        start = {
+            "pooled_logits": np.zeros(sources),
+            "pooled_energy": np.zeros(()),
+            "record": np.zeros((2, sources, regions)),  # the sum of relative errors, and their count
+            "regret": np.zeros(3),
+            "typical": np.zeros(2),
         }
-        wider = {
-            key: padded(memory[key], *shape) if memory else np.zeros(shape) for key, shape in shapes.items()
-        }
-        return wider | {
-            "fast_trust": simplex.widen(memory.get("fast_trust", np.zeros((0, 0))), sources, regions)
-        }
+        wider = {key: padded(memory.get(key, zeros), *zeros.shape) for key, zeros in start.items()}
+        fast = simplex.widen(memory.get("fast_trust", np.zeros((0, 0))), sources, regions)
+        return wider | {"fast_trust": fast}
 
     def propose(self, memory: Memory, present: Array) -> Proposal:
         """``trust = sum_c w_c * t_c`` with ``w_c`` proportional to ``exp(-regret_c)``."""
-        candidates = np.ones((4, *present.shape))
+        candidates = np.ones((3, *present.shape))
         candidates[POOLED] = np.exp(memory["pooled_logits"])[:, None]
-        candidates[REGIONAL] = candidates[POOLED] * np.exp(memory["regional_logits"])
-        candidates[FAST] = memory["fast_trust"]
+        candidates[RECORD] = _relative_error(memory) ** -RECORD_POWER
+        candidates[FAST] = memory["fast_trust"] + FAST_FLOOR
         candidates = simplex.renormalise(candidates, present)
-        regret = memory["regret"][:, None] + OWN_EVIDENCE * memory["regional_regret"]
-        return Proposal((weights(regret, HEAD_START)[:, None] * candidates).sum(0), {"trusts": candidates})
+        trust = np.tensordot(weights(memory["regret"], HEAD_START), candidates, 1)
+        return Proposal(trust, {"trusts": candidates})
 
     def learn(self, memory: Memory, feedback: Feedback) -> Memory:
         """Score each candidate ``t_c`` by ``L + g . (t_c - t)``, uncorrected, and move it by its gradient."""
-        gradient, stake = feedback.gradient, _stake(feedback)
+        gradient, score, stake = feedback.gradient, feedback.score, _stake(feedback)
         candidates = padded(feedback.proposal.notes["trusts"], *gradient.shape)
         played = padded(feedback.proposal.trust, *gradient.shape)
-        losses, slopes = feedback.score.trial(
-            (gradient * (candidates - played)).sum(1) + feedback.uncorrected
-        )
-        relative = gradient - (candidates * gradient).sum(1, keepdims=True)
-        relative *= np.abs(relative) > ROUNDING * np.maximum(np.abs(gradient).max(0), stake)
-        own = relative * slopes[:, None]  # each candidate's gradient, less its mean under that candidate
-        excess = stake / 10 if feedback.score.loss is None else losses[FAST]
+        losses, slopes = score.trial((gradient * (candidates - played)).sum(1) + feedback.uncorrected)
+        # Each candidate's gradient, less its mean under that candidate.
+        own = (gradient - (candidates * gradient).sum(1, keepdims=True)) * slopes[:, None]
+        own -= bounded(own, score.least_loss + 1e-7 * np.abs(gradient).max(0))  # or rounding would grow
+        usual, typical = score.usual(memory["typical"], stake)
         return {
-            **_regrets(memory, losses, stake, feedback.score.size),
-            **_pooled_step(memory, candidates[POOLED] * own[POOLED], feedback),
-            **_regional_step(memory, candidates[REGIONAL] * own[REGIONAL], feedback),
-            **_fast_step(memory, own[FAST], excess, feedback),
+            "typical": typical,
+            "regret": add_regret(memory["regret"], divide(losses.sum(1), usual)),
+            **_pooled_step(memory, divide((candidates[POOLED] * own[POOLED]).sum(1), usual), feedback),
+            **_record_step(memory, feedback),
+            **_fast_step(memory, own[FAST], stake / 10 if score.loss is None else losses[FAST], feedback),
         }
 
 
@@ -96,46 +91,34 @@ def _stake(feedback: Feedback) -> Array:
     return np.abs(simplex.along(feedback.gradient, feedback.present)).sum(0) / 4
 
 
-def _regrets(memory: Memory, losses: Array, stake: Array, size: Array) -> Memory:
-    """``regret <- 0.95 * regret + loss / usual loss``, over all regions and in each."""
-    usual, typical = usual_loss(memory["typical"], stake.sum(), size.sum())
-    regional_usual, regional_typical = usual_loss(memory["regional_typical"], stake, size)
-    regional = add_regret(memory["regional_regret"], divide(losses, regional_usual))
-    return {
-        "typical": typical,
-        "regional_typical": regional_typical,
-        "regret": add_regret(memory["regret"], divide(losses.sum(1), usual)),
-        "regional_regret": np.where(size > 0, regional, memory["regional_regret"]),
-    }
-
-
 def _pooled_step(memory: Memory, in_logits: Array, feedback: Feedback) -> Memory:
-    """AdaGrad on one logit per source, with the regions' summed gradient over their summed size."""
-    direction = divide(in_logits.sum(1), feedback.score.size.sum())
-    power = direction @ direction / feedback.present.any(1).sum()
-    step, energy = adaptive_step(direction, memory["pooled_energy"], power)
+    """AdaGrad on one logit per source."""
+    power = in_logits @ in_logits / feedback.present.any(1).sum()
+    step, energy = adaptive_step(in_logits, memory["pooled_energy"], power)
     logits = memory["pooled_logits"] + LOGIT_STEP * feedback.score.caution * step
     return {"pooled_logits": bounded(logits, LOGIT_RANGE), "pooled_energy": energy}
 
 
-def _regional_step(memory: Memory, in_logits: Array, feedback: Feedback) -> Memory:
-    """AdaGrad on each region's departure from the pooled logits."""
-    size = feedback.score.size
-    direction = divide(in_logits, size)
-    power = divide((direction**2).sum(0), feedback.present.sum(0))
-    step, energy = adaptive_step(direction, memory["regional_energy"], power)
-    logits = memory["regional_logits"] + LOGIT_STEP * feedback.score.caution * step
-    return {
-        "regional_logits": bounded(logits, LOGIT_RANGE),
-        "regional_energy": np.where(size > 0, energy, memory["regional_energy"]),
-    }
+def _relative_error(memory: Memory) -> Array:
+    """Each source's mean relative error in a region, drawn towards that in all, which starts at 1."""
+    errors, counts = memory["record"]
+    overall = (errors.sum(1) + 1) / (counts.sum(1) + 1)
+    return (errors + BORROWED * overall[:, None]) / (counts + BORROWED)
+
+
+def _record_step(memory: Memory, feedback: Feedback) -> Memory:
+    """A relative error is a source's over the mean of those present, so one event has a bounded say."""
+    seen = feedback.present & (feedback.score.size > 0)
+    errors = (feedback.errors + feedback.score.resolution) * seen
+    return {"record": MEMORY**seen * memory["record"] + [divide(errors, errors.sum(0)) * seen.sum(0), seen]}
 
 
 def _fast_step(memory: Memory, gradient: Array, excess: Array, feedback: Feedback) -> Memory:
-    """Polyak's step ``-excess * g / |g|**2 / 2``, projected on the simplex of the sources present."""
-    trust, present = memory["fast_trust"], feedback.present
-    direction = simplex.along(gradient, present) * (feedback.score.size > 0)
-    step = -FAST_STEP * divide(feedback.score.caution * excess, (direction**2).sum(0)) * direction
-    moved = simplex.project(simplex.renormalise(trust, present) + bounded(step, 1), present)
-    share = ((trust + simplex.TRACE) * present).sum(0)  # absent sources keep theirs
-    return {"fast_trust": np.where(present & direction.any(0), moved * share, trust)}
+    """Half of Polyak's step, ``-excess * g / (|g|**2 + (excess / 10)**2)``, kept on the simplex."""
+    trust, present, score = memory["fast_trust"], feedback.present, feedback.score
+    direction = simplex.along(gradient, present) * (score.size > 0)
+    damping = (excess / 10 + score.least_loss) ** 2  # sources that all but agree move nothing
+    step = -FAST_STEP * score.caution * divide(excess, (direction**2).sum(0) + damping) * direction
+    moved = simplex.project(simplex.renormalise(trust + FAST_FLOOR, present) + step, present)
+    share = (trust * present).sum(0)  # absent sources keep theirs
+    return {"fast_trust": np.where(present & (score.size > 0), moved * share, trust)}

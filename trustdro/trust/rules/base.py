@@ -26,12 +26,14 @@ class Feedback:
     gradient: Array  # (H, K): the loss's partial derivatives in trust
     score: Score
     uncorrected: Array  # (K,): by how much the loss would have changed with the corrections at neutral
+    errors: Array  # (H, K): how far each source's median was from demand; zero where either is missing
 
 
 class Rule(Protocol):
     name: ClassVar[str]
     gradient: ClassVar[str]  # the estimator that it is used with by default
     corrections: ClassVar[tuple[str, ...]]  # and the corrections
+    unit_free: ClassVar[bool]  # whether its steps ignore how large an event is, so that dust must be kept out
 
     def widen(self, memory: Memory, sources: int, regions: int) -> Memory:
         """Return the memory with room for this many sources and regions. An empty memory is the start."""

@@ -30,6 +30,7 @@ class PaperRule:
     name: ClassVar[str] = "paper"
     gradient: ClassVar[str] = "finite-difference"
     corrections: ClassVar[tuple[str, ...]] = ()
+    unit_free: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not 0 < self.step_size < np.inf:

@@ -1,6 +1,5 @@
-"""Brings the content of an older state file to the next version."""
+"""Brings the content of a state file from version 1 to version 2."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,15 @@ Data = dict[str, Any]
 LEVEL = {"scale_terms": "terms", "scale_energy": "energy", "scale_regret": "regret", "last_miss": "last_miss"}
 
 
-def _from_1(data: Data) -> Data:
+def migrate(data: Data) -> Data:
     old = data["learner"]
     memory, events, corrected = old["memory"], old["events"], old["settings"]["rule"]["name"] == "adaptive"
     level = {new: memory[name] for name, new in LEVEL.items() if name in memory}
     waiting = [item for item in events if item["waiting"]]
     corrections: list[Data] = [{"name": name, "options": {}} for name in ("level", "spread") if corrected]
-    learner = {key: old[key] for key in ("problem", "problem_regions", "sources", "regions", "seen")} | {
+    learner = {
+        key: old[key] for key in ("problem", "problem_regions", "sources", "regions", "seen", "trust")
+    } | {
         "settings": old["settings"] | {"corrections": corrections},
         "settled": {
             "shape": [len(old["sources"]), len(old["regions"])],
@@ -86,6 +87,3 @@ def _plan(item: Data, regions: list[str], corrected: bool) -> Data:
         "supply": None,
         "outlooks": [outlook | {"forecast": waiting["forecast"], "settings": settings}],
     }
-
-
-MIGRATIONS: dict[int, Callable[[Data], Data]] = {1: _from_1}
