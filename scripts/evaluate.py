@@ -4,24 +4,40 @@ import argparse
 import itertools
 import time
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import _ablation
 import _fields
+import _hostile
 import _lost_sales
 import numpy as np
+import pandas as pd
 from _shared import table, times
 from scipy.stats import gmean
 
 import trustdro as td
-from trustdro.studies import fixed_trust_losses, wildfire_problem
+from trustdro.evaluation.setting import separate
+from trustdro.studies import fixed_trust_losses, sweep, wildfire_problem
 from trustdro.studies.wildfire import PAPER_BIAS
 
 BENCHMARK = "FluSight-ensemble"
-HORIZONS = {"water": 0, "power-price": 0, "rain": 1, "ili-italy": 0, "flusight": 1}
+HORIZONS = {
+    "water": 0,
+    "power-price": 0,
+    "rain": 1,
+    "ili-italy": 0,
+    "solar": 0,
+    "hurricane": 0,
+    "flu-cities": 1,
+    "beds-ontario": 0,
+    "flusight": 1,
+}
 WINTERS = {f"{year}/{year % 100 + 1}": (f"{year}-08-01", f"{year + 1}-07-31") for year in (2023, 2024, 2025)}
+SHAPES = [(40, 8, 2, 5), (60, 3, 10, 19), (15, 4, 20, 9), (60, 20, 1, 5)]  # events, sources, regions and cost
 FRESH = 1000  # the first seed of the cuts and simulations; no constant was chosen on these
 
 
@@ -29,7 +45,12 @@ FRESH = 1000  # the first seed of the cuts and simulations; no constant was chos
 def read(data: Path, name: str, horizon: int, winter: str | None = None) -> td.History:
     if name != "flusight":
         folder = data / "forecasts" / name
-        return td.read_history(folder / "forecasts.parquet", folder / "observed.csv", horizon=horizon)
+        forecasts = pd.read_parquet(folder / "forecasts.parquet")
+        if name == "beds-ontario":  # one submission has its quantiles in random order
+            keys = ["horizon", "event", "source", "region"]
+            ascending = forecasts.sort_values([*keys, "value"])["value"].to_numpy()
+            forecasts = forecasts.sort_values([*keys, "quantile"]).assign(value=ascending)
+        return td.read_history(forecasts, folder / "observed.csv", horizon=horizon)
     since, until = WINTERS[winter] if winter else (None, None)
     files = data / name / "forecasts.parquet", data / name / "observed-as-of.parquet"
     return td.read_history(*files, horizon=horizon, exclude_regions=["US"], since=since, until=until)
@@ -58,12 +79,78 @@ def fields(data: Path) -> None:
         history = read(data, name, horizon)
         usual, steep = run(history), run(history, 19)
         tight = run(history, np.linspace(2, 10, len(history.regions)), 0.9 * mean_demand(history))
-        cells = *map(over, (usual, steep, tight)), over(usual, method="trust_alone"), usual.band_coverage
-        rows.append((name, *figures(*cells)))
-        ratios += cells[:2] * (name != "flusight")
-    header = ["", "costs 5:1", "costs 19:1", "tight budget", "trust alone, 5:1", "band coverage"]
+        best = over(usual, usual.rival), 1 - usual.gain_latest_half.value
+        rows.append((name, *figures(*map(over, (usual, steep, tight)), *best, usual.band_coverage)))
+        ratios += over(usual), over(steep)
+    header = [
+        "",
+        "costs 5:1",
+        "costs 19:1",
+        "tight budget",
+        "over the best baseline",
+        "its latest half",
+        "band",
+    ]
     table("Loss over that of the textbook rule", header, rows)
-    print(f"Geometric mean of the first four sets at both costs: {gmean(ratios):.3f}\n")
+    print(f"Geometric mean at both costs: {gmean(ratios):.3f}\n")
+
+
+def real_losses(data: Path) -> dict[str, Callable[..., float]]:
+    """For each real set, its total loss at costs 5:1 as a function of the radius and the learner's options."""
+
+    def total(name: str, radius: float = 0.0, **options: Any) -> float:
+        history = read(data, name, HORIZONS[name])
+        history = separate(history, BENCHMARK if name == "flusight" else None)[0]
+        misses = history.demand - np.array([forecast.consensus()[:, 0] for forecast in history.forecasts])
+        unit = np.sqrt(np.nanmean(misses**2) * len(history.regions))
+        problem = td.AllocationProblem(5, 1, radius=radius * unit, order=2 if radius else 1)
+        return _ablation.losses(history, problem, 0 if history.issues else history.delay, **options).sum()
+
+    return {name: partial(total, name) for name in HORIZONS}
+
+
+def simulated_losses() -> dict[str, Callable[[], float]]:
+    def in_fields() -> float:
+        return gmean(
+            [
+                _ablation.losses(h, td.AllocationProblem(cost, 1), 0).sum()
+                for kind in _fields.KINDS
+                for h, cost in field(kind)
+            ]
+        )
+
+    def late(histories: list[td.History], problem: td.AllocationProblem) -> float:
+        return sum(_ablation.losses(history, problem, 0)[10:].sum() for history in histories)
+
+    good = [_fields.one_good_source(FRESH + seed, regions=1) for seed in range(20)]
+    return {
+        "fields": in_fields,
+        "wildfire": partial(
+            late, [td.simulate_wildfire(seed=seed) for seed in range(10)], wildfire_problem()
+        ),
+        "one good source": partial(late, good, td.AllocationProblem(5, 1)),
+    }
+
+
+def ablation(data: Path) -> None:
+    columns, rows = real_losses(data) | simulated_losses(), []
+    whole = np.array([loss() for loss in columns.values()])
+    for part, without in _ablation.PARTS.items():
+        with without():
+            ratios = np.array([loss() for loss in columns.values()]) / whole
+        rows.append(
+            (part, *(f"{100 * (ratio - 1):+.1f}" for ratio in (*ratios, gmean(ratios[: len(HORIZONS)]))))
+        )
+    table("Percent more loss without a part", ["without", *columns, "real sets"], rows)
+
+
+def radius(data: Path) -> None:
+    radii, rows = (0.03, 0.1, 0.3), []
+    for rule in ("adaptive", "trust-only"):
+        totals = np.array([[loss(r, rule=rule) for r in (0, *radii)] for loss in real_losses(data).values()])
+        ratios = totals[:, 1:] / totals[:, :1]
+        rows.append((rule, *figures(*gmean(ratios), ratios.min())))
+    table("Loss over that at radius 0", ["rule", *map(str, radii), "best on any set"], rows)
 
 
 def by_horizon(title: str, rows: dict[str, list[float]]) -> None:
@@ -79,6 +166,7 @@ def flusight(data: Path) -> None:
         "trust alone": "trust_alone",
         "equal trust": "equal",
         "textbook": "textbook",
+        "median as stated": "median",
     }
     rows = {name: [over(result, "benchmark", key) for result in known] for name, key in methods.items()}
     rows["default, `--replay newest`"] = [over(run(h, replay="newest"), "benchmark") for h in histories]
@@ -111,7 +199,7 @@ def spread_of(title: str, ratios: dict[str, list[float]]) -> None:
 
 
 def cuts(data: Path) -> None:
-    ratios: dict[str, list[float]] = {name: [] for name in HORIZONS if name != "flusight"}
+    ratios: dict[str, list[float]] = {name: [] for name in HORIZONS if name not in ("flusight", "flu-cities")}
     for name, seed in itertools.product(ratios, range(FRESH, FRESH + 20)):
         history = _fields.cut(read(data, name, HORIZONS[name]), seed)
         if sum(forecast.present.any() for forecast in history.forecasts) >= 10:
@@ -119,20 +207,41 @@ def cuts(data: Path) -> None:
     spread_of("Random cuts: loss over that of the textbook rule", ratios)
 
 
+def field(kind: str) -> Iterator[tuple[td.History, int]]:
+    for seed, (events, sources, regions, cost) in enumerate(SHAPES, FRESH):
+        yield _fields.simulated(kind, seed, events=events, sources=sources, regions=regions), cost
+
+
 def hard() -> None:
-    shapes = [(40, 8, 2, 5), (60, 3, 10, 19), (15, 4, 20, 9), (60, 20, 1, 5)]
-    ratios = {
-        kind: [
-            over(run(_fields.simulated(kind, seed, events=events, sources=sources, regions=regions), cost))
-            for seed, (events, sources, regions, cost) in enumerate(shapes, FRESH)
-        ]
-        for kind in _fields.KINDS
-    }
+    ratios = {kind: [over(run(*case)) for case in field(kind)] for kind in _fields.KINDS}
     spread_of("Simulated fields: loss over that of the textbook rule", ratios)
     truthful = [run(_fields.truthful(FRESH + seed, events=60, regions=10)) for seed in range(10)]
     spread_of(
         "One true source: loss over using it as it is", {"": [over(result, "equal") for result in truthful]}
     )
+
+
+def best_source() -> None:
+    rows, problem = [], td.AllocationProblem(5, 1)
+    for regions in (1, 4, 20):
+        totals = np.zeros(2)
+        for seed in range(FRESH, FRESH + 20):
+            history = _fields.one_good_source(seed, regions=regions)
+            alone = replace(history, forecasts=[forecast.select(["0"]) for forecast in history.forecasts])
+            totals += [_ablation.losses(sources, problem, 0)[10:].sum() for sources in (history, alone)]
+        rows.append((regions, f"{totals[0] / totals[1]:.2f}"))
+    table(
+        "One good source among five: events 11 to 30", ["regions", "loss over learning from it alone"], rows
+    )
+
+
+def hostile(count: int = 10_000) -> None:
+    def one(seed: int) -> dict[str, float]:
+        return dict(zip(("used", "moved"), _hostile.check(seed), strict=True))
+
+    found = sweep(one, {"seed": range(count)}, workers=2)
+    row = count, f"{found['used'].max():.6f}", f"{found['moved'].max():.3%}", (found["moved"] >= 0.01).sum()
+    table("Hostile histories", ["histories", "most of the bound used", "largest move", "moved by 1%"], [row])
 
 
 def lost_sales() -> None:
@@ -176,8 +285,8 @@ def simulation() -> None:
 
 
 if __name__ == "__main__":
-    real = {part.__name__: part for part in (fields, flusight, stock, cuts)}
-    made = {part.__name__: part for part in (simulation, hard, lost_sales)}
+    real = {part.__name__: part for part in (fields, ablation, radius, flusight, stock, cuts)}
+    made = {part.__name__: part for part in (simulation, hard, best_source, lost_sales, hostile)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(real | made)}; by default all")
     parser.add_argument("--data", type=Path, help=f"the real forecasts, for {', '.join(real)}")
