@@ -96,7 +96,7 @@ def fields(data: Path) -> None:
 
 
 def real_losses(data: Path) -> dict[str, Callable[..., float]]:
-    """For each real set, its total loss at costs 5:1 as a function of the radius and the learner's options."""
+    """For each real set, its total loss at costs 5:1, given the radius and the learner's options."""
 
     def total(name: str, radius: float = 0.0, **options: Any) -> float:
         history = read(data, name, HORIZONS[name])

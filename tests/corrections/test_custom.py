@@ -38,6 +38,7 @@ def test_a_sound_one_runs():
         ("propose", lambda *_: Setting({"factor": np.ones(3)}, neutral={"f": 1}), "neutral 'f'"),
         ("propose", lambda *_: Setting({"factor": np.ones((4, 3))}, neutral={"factor": 1}), r"shape \(3,\)"),
         ("apply", lambda samples, *_: samples[:, :1], r"shape \(4, 3\), got \(4, 1\)"),
+        ("apply", lambda samples, *_: samples * samples[0, :2], r"failed on samples \(4, 3\)"),
         ("apply", lambda samples, *_: samples[1:], r"got \(3, 3\)"),
         ("apply", lambda samples, *_: samples.detach().numpy(), "a tensor"),
         ("apply", lambda samples, *_: samples / 0, "infinite"),

@@ -89,6 +89,15 @@ def test_finite_differences_agree_in_every_parameter():
         np.testing.assert_allclose(gradients[1][name], values, rtol=1e-4, atol=1e-5)
 
 
+def test_the_spread_hides_no_bias_from_trust():
+    for seed in range(4):
+        generator = np.random.default_rng(seed)
+        demand = generator.normal(100, 10, (50, 3))
+        points = np.stack([generator.normal(demand, 3), generator.normal(30, 10, demand.shape)], 1)
+        result = td.backtest(PROBLEM, td.History(list(map(td.Forecast.from_points, points)), demand))
+        assert result.final_trust.iloc[0].min() > 0.9
+
+
 def test_corrections_are_checked():
     for corrections, message in (
         ("level", "a list"),

@@ -54,6 +54,12 @@ def test_far_crossings_are_refused(reader, values):
         READERS[reader](CLEAN, MILD[0], values)
 
 
+def test_dust_and_a_slight_reversal_are_no_mistake():
+    with pytest.warns(td.DataWarning, match="cross in 2"):
+        forecast = td.Forecast.from_quantiles([0.1, 0.9], [[[1e-12, 0], [100.01, 100]]])
+    np.testing.assert_allclose(forecast.quantiles([0.1, 0.9])[0], [[0, 1e-12], [100, 100.01]], atol=1e-20)
+
+
 def test_forecasts_with_different_numbers_of_levels():
     with pytest.warns(td.DataWarning, match=r"cross in 2 forecast.*row \d.*source 's1'"):
         forecast = read_forecasts(table(CLEAN, MILD[0], [90, 89, 120]))["1"]

@@ -29,11 +29,13 @@ def flags(points, past=(90, 110, 100), problem=PROBLEM, **options):
         (
             [1e8],
             (90, 110),
-            "'0' alone: the allocation is over 3 times what any other source or outcome says (at most 110)",
+            "'0' alone: it calls for over 3 times what any other source or outcome says (at most 110)",
         ),
         ([100, 1e4], (), "rests on '1' alone"),
         ([1e4, 1e4], (90, 110), "rests on '0', '1' alone"),
         ([100, 1e4, 1e4], (90, 110), "rests on '1', '2' alone"),
+        ([2000, 2000, 2000.001], (2, 3), "rests on '0', '1', '2' alone"),  # copies of one model
+        ([1e4], (0.1, 0.1, 0.1), "rests on '0' alone"),
         ([0], (90, 110), "under 1/3 of what any other source or outcome says (at least 90)"),
     ],
 )
@@ -59,8 +61,30 @@ def test_ordinary_decisions_are_not_flagged(points, past):
 def test_a_tight_budget_is_no_reason_but_a_support_far_off_is():
     assert flags([100], problem=td.AllocationProblem(5, 1, budget=1)) == {}
     assert flags([100], problem=td.AllocationProblem(5, 1, support=(400, np.inf))) == {
-        "ash": "the allocation is over 3 times what any source or recent outcome says (at most 110)"
+        "ash": "it calls for over 3 times what any source or recent outcome says (at most 110)"
     }
+
+
+def test_a_budget_hides_no_wild_forecast_and_nor_does_a_wilder_region():
+    assert "ash" in flags([100, 1e5], problem=td.AllocationProblem(5, 1, budget=120))
+    learner = td.TrustLearner(PROBLEM)
+    learner.decide(td.Forecast.from_points([[100, 100], [90, 110]]))
+    learner.observe([100, 100])
+    assert list(learner.decide(td.Forecast.from_points([[100, 100], [1e9, 1e5]])).flags) == ["0", "1"]
+
+
+def test_two_mistyped_outcomes_do_not_outvote_the_sources():
+    learner, forecast = td.TrustLearner(PROBLEM), td.Forecast.from_points([[90], [100], [110]])
+    for demand in [95, 105] * 5 + [1e4, 100, 1e4]:
+        learner.decide(forecast)
+        learner.observe([demand])
+    assert "rests on the outcome of 13 and 11 alone" in learner.decide(forecast).flags["0"]
+
+
+def test_slow_sellers_raise_no_alarm():
+    demand = np.random.default_rng(0).poisson(0.15, (40, 10))
+    history = td.History([td.Forecast.from_points([[0.14] * 10, [0.16] * 10])] * 40, demand)
+    assert len(td.backtest(PROBLEM, history).flags) <= 8
 
 
 def test_an_outcome_that_is_not_known_yet_bears_nothing_out():

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from trustdro.corrections.base import Correction, Feedback, Setting, Situation
 from trustdro.corrections.level import Level
-from trustdro.corrections.spread.correction import Spread
+from trustdro.corrections.spread import Spread
 
 __all__ = ["CORRECTIONS", "Correction", "Feedback", "Level", "Setting", "Situation", "Spread"]
 

@@ -15,10 +15,7 @@ LARGEST_GROWTH = 0.35  # so the factor lies between 0.7 and 1.42
 
 @dataclass(frozen=True)
 class Level:
-    """``samples * exp(w * lag * growth)``.
-
-    The lag, from -1 to 1, follows the loss's gradient. w is its exponential weight against having no factor.
-    """
+    """``samples * exp(w * lag * growth)``. The lag follows the gradient, and w is its exponential weight."""
 
     name: ClassVar[str] = "level"
     shared: ClassVar[Shapes] = {"lag": (), "energy": (), "regret": (2,), "typical": (2,)}

@@ -319,7 +319,7 @@ class Backtest:
             )
             shares = (
                 f"Of the loss with equal trust, learned trust {_saves(trust)} and the corrections "
-                f"{_saves(rest, 'another ')}."
+                f"{_saves(rest, 'another ' * bool(trust > 0))}."
             )
         start = (
             f"After the first {WARM_UP} events, demand"
@@ -382,4 +382,4 @@ class Backtest:
 
 
 def _saves(share: float, more: str = "") -> str:
-    return f"saved {more}{share:.1%}" if round(share, 3) >= 0 else f"cost {-share:.1%}"
+    return f"saved {more}{abs(share):.1%}" if round(share, 3) >= 0 else f"cost {-share:.1%}"

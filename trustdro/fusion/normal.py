@@ -13,6 +13,7 @@ from trustdro.fusion.base import Blend, check_layout, checked
 from trustdro.validation import Array, broadcast_shapes
 
 ABSURD = 1000  # times the sources' median
+DUST = 1e-9  # of the largest forecast in most regions, and a hundredth of that of the region's own
 
 
 def fuse_normal(trust: Any, mean: Any, std: Any, noise: Any) -> torch.Tensor:
@@ -53,13 +54,15 @@ def _blend(mean: torch.Tensor, std: torch.Tensor, noise: torch.Tensor, weights: 
 def _tamed(mean: Array, std: Array) -> tuple[Array, Array]:
     """Replace an absurd forecast by the sources' median. It takes three sources to tell which one that is.
 
-    Where that median is near zero, the mean region's size is not absurd.
+    Where most sources say zero, or dust beside the forecasts of most regions, no forecast is absurd.
     """
     size = np.abs(mean) + std
     if len(size) < 3:
         return mean, std
     usual = median_of_sources(size)
-    absurd = (size > np.maximum(ABSURD * usual, np.nanmean(usual))) & ((size == size).sum(0) > 2)
+    largest = np.fmax.reduce(size)
+    is_zero = usual <= DUST * np.maximum(np.nanmedian(largest), largest / 100)
+    absurd = (size > ABSURD * usual) & ~is_zero & ((size == size).sum(0) > 2)
     return np.where(absurd, median_of_sources(mean), mean), np.where(absurd, median_of_sources(std), std)
 
 

@@ -72,6 +72,7 @@ def _rolled(demands: Any, stock: torch.Tensor, arriving: Any, share: torch.Tenso
     level = stock[..., None, :]
     for demand, shipment in zip(demands, arriving, strict=True):
         level = leftover(level, shipment[..., None, :], demand, share[..., None, :])
+        level = level * (level > 1e-9 * demand.abs())  # or rounding would pick the gradient at an empty shelf
     return level
 
 

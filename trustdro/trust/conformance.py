@@ -31,7 +31,17 @@ def checked_setting(correction: Correction, setting: Any, regions: int) -> Setti
     return setting
 
 
-def checked_samples(correction: Correction, samples: Any, shape: torch.Size) -> torch.Tensor:
+def applied(
+    correction: Correction, given: torch.Tensor, parameters: dict[str, torch.Tensor], notes: Memory
+) -> torch.Tensor:
+    shape = given.shape
+    try:
+        samples = correction.apply(given, parameters, notes)
+    except RuntimeError as error:  # which is how torch reports shapes that do not fit
+        shapes = {name: tuple(value.shape) for name, value in parameters.items()}
+        raise _fault(
+            correction, "apply", f"failed on samples {tuple(shape)} and {shapes}: {error}"
+        ) from error
     if not isinstance(samples, torch.Tensor):
         raise _fault(correction, "apply", f"must return a tensor, got {type(samples).__name__}")
     if samples.shape != shape:

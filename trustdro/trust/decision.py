@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from trustdro import engines
-from trustdro.data import Forecast, Round
+from trustdro.data import Round
 from trustdro.errors import DataWarning, InputError
 from trustdro.labels import amount, listing
 from trustdro.problem import Problem, Solution
@@ -180,7 +180,7 @@ def decision_of(
         run.allocation.numpy().copy(),
         plan.outlooks[-1].settings,
     )
-    flags = _flags(current.event, covered, run, outcomes) if problem.by_region else {}
+    flags = _flags(plan, run, outcomes) if problem.by_region else {}
     if whole_units:
         if not problem.by_region:
             raise InputError("whole units are only available for an AllocationProblem")
@@ -194,6 +194,7 @@ def decision_of(
             f"no source covers {listing(uncovered)} at event {current.event!r}; left out of the allocation"
         )
         warnings.warn(message, DataWarning, stacklevel=3)
+    corrected = np.ones(len(covered.regions), bool) if plan.uncorrected is None else ~plan.uncorrected
     return Decision(
         event=current.event,
         sources=covered.sources,
@@ -201,13 +202,13 @@ def decision_of(
         uncovered=uncovered,
         allocation=allocation,
         trust=plan.proposal.trust[roster.cells(covered)],
-        scale=settings["level"].parameters["factor"].copy()
-        if "level" in settings
-        else np.ones(len(covered.regions)),
+        scale=np.where(
+            corrected, settings["level"].parameters["factor"] if "level" in settings else 1.0, 1.0
+        ),
         samples=run.demand.copy(),
         budget=plan.budget,
         spread_known=bool(
-            settings["spread"].notes["events"] >= SPREAD_KNOWN_AFTER
+            settings["spread"].notes["events"] >= SPREAD_KNOWN_AFTER and corrected.all()
             if "spread" in settings
             else (run.demand[0] != run.demand[-1]).any()
         ),
@@ -219,9 +220,11 @@ def decision_of(
     )
 
 
-def _flags(event: str, forecast: Forecast, run: Run, outcomes: Outcomes) -> dict[str, str]:
+def _flags(plan: Plan, run: Run, outcomes: Outcomes) -> dict[str, str]:
+    forecast, event, allocation = plan.forecast, plan.outlooks[-1].event, run.allocation.numpy()
+    usual = float(run.demand.max()) if plan.usual is None else plan.usual
     critical = run.layer.problem.per_region(len(forecast.regions)).critical
-    flags = flags_of(forecast, run.allocation.numpy(), run.demand, outcomes, critical=critical)
+    flags = flags_of(forecast, allocation, run.demand, outcomes, critical=critical, usual=usual)
     if flags:
         message = f"check the decision for {listing(flags)} at event {event!r}: "
         first = "in the first, " * (len(flags) > 1) + next(iter(flags.values()))

@@ -17,9 +17,9 @@ from trustdro.stock.inventory import Inventory
 from trustdro.trust import teaching
 from trustdro.trust.decision import Decision, Outcome, decision_of
 from trustdro.trust.depot import Depot, outlooks_before
-from trustdro.trust.flags import RECENT_EVENTS
 from trustdro.trust.gradients import ESTIMATORS, Estimator
 from trustdro.trust.ledger import Entry, Ledger
+from trustdro.trust.magnitude import RECENT_EVENTS
 from trustdro.trust.model import Learned, Model, chosen_corrections, chosen_part
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Outlook, Plan

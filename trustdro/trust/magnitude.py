@@ -1,47 +1,69 @@
 """The order of magnitude that a learner works at.
 
-Learning has no unit, so it would learn as much from rounding dust as from real demand. The usual amount
-tells the two apart: it sets the resolution, and what was learned at a far smaller one has no say.
+Learning has no unit, so it would learn as much from rounding dust as from real demand. The amounts of recent
+events tell the two apart: they set the resolution, and what was learned at far smaller ones has no say.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from trustdro.validation import Array
 
 RECENT_EVENTS = 60
-RESOLUTION = 1e-6  # of the usual amount
-# These are no round numbers, so that round data do not sit on them.
-LEAP = math.exp(5)  # about 150
+RESOLUTION = 1e-6
+UNCONFIRMED = 1e-3  # an amount that was only seen may be wild, so only this share of it sets the resolution
+# Multiples of the usual amount. They are no round numbers, so that round data do not sit on them.
+OUTLIER = math.exp(5)  # about 150
 FOREIGN = math.exp(8)  # about 3,000
+LEAP = math.exp(10)  # about 22,000
+
+
+class Amounts(NamedTuple):
+    """An event's size."""
+
+    seen: float  # the largest demand or sample
+    confirmed: float  # the most that a region's demand and consensus both reach; no wild number moves it
+
+    @classmethod
+    def of(cls, demand: Array, consensus: Array, samples: Array) -> "Amounts":
+        demand = np.abs(np.nan_to_num(demand))
+        seen = max(demand.max(), np.abs(samples).max())
+        return cls(float(seen), float(np.minimum(demand, np.abs(consensus)).max()))
 
 
 @dataclass(frozen=True)
 class Magnitude:
-    """``amounts`` has the largest demand or sample of each recent event that had an outcome."""
+    events: tuple[Amounts, ...] = ()
 
-    amounts: tuple[float, ...] = ()
+    def including(self, event: Amounts) -> "Magnitude":
+        return Magnitude((*self.events, event)[-RECENT_EVENTS:])
 
     @property
     def usual(self) -> float | None:
-        """The largest amount but for the top tenth, and but for one at least, which may be wild."""
-        ranked = sorted(self.amounts, reverse=True)
-        return ranked[min(max(len(ranked) // 10, 1), len(ranked) - 1)] if ranked else None
+        """The largest amount that was confirmed, or seen twice. There is none before the first outcome."""
+        if not self.events:
+            return None
+        return max(sorted(event.seen for event in self.events)[-2:][0], self.confirmed)
 
-    def including(self, amount: float) -> "Magnitude":
-        return Magnitude((*self.amounts, amount)[-RECENT_EVENTS:])
+    @property
+    def confirmed(self) -> float:
+        return max((event.confirmed for event in self.events), default=0.0)
 
     def resolution(self, amount: float) -> float:
         """What is rounding at an event of this amount."""
-        return RESOLUTION * max(self.usual or 0.0, amount)
+        return RESOLUTION * max(self.confirmed, UNCONFIRMED * (self.usual or 0.0), amount)
 
-    def has_leapt(self, before: float | None) -> bool:
-        """Whether the usual amount is far from an earlier one, so that what was learned then is void."""
-        now = self.usual
-        return before is not None and now is not None and max(before, now) > LEAP * min(before, now)
+    def dwarfs(self, usual: float | None) -> bool:
+        """Whether all that was learned at another usual amount is dust beside this."""
+        return usual is not None and (self.usual or 0.0) > LEAP * usual
 
     def is_outlier(self, amount: float) -> bool:
         """Whether an event is too large to learn from."""
-        return self.usual is not None and amount > LEAP * self.usual
+        return self.usual is not None and amount > OUTLIER * self.usual
 
-    def is_foreign(self, amount: float) -> bool:
-        """Whether an event is too large for anything that was learned to apply."""
-        return self.usual is not None and amount > FOREIGN * self.usual
+    def is_foreign(self, amounts: Array) -> Array:
+        """Which regions are too large for anything that was learned to apply."""
+        return amounts > (np.inf if self.usual is None else FOREIGN * self.usual)

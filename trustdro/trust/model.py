@@ -14,9 +14,10 @@ from trustdro.corrections import Feedback as CorrectionFeedback
 from trustdro.errors import InputError
 from trustdro.labels import as_names
 from trustdro.problem import Problem
+from trustdro.trust import simplex
 from trustdro.trust.conformance import checked_changes, checked_setting
 from trustdro.trust.gradients import Estimator, Parameters
-from trustdro.trust.magnitude import Magnitude
+from trustdro.trust.magnitude import UNCONFIRMED, Amounts, Magnitude
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Outlook, Plan, Supply
 from trustdro.trust.roster import Roster
@@ -35,6 +36,11 @@ class Learned:
     rule: Memory = field(default_factory=dict)
     corrections: dict[str, Memory] = field(default_factory=dict)
     magnitude: Magnitude = field(default_factory=Magnitude)
+
+    def at(self, magnitude: Magnitude) -> "Learned":
+        """After a leap in magnitude, up or down, learning starts afresh."""
+        leapt = magnitude.dwarfs(self.magnitude.usual) or self.magnitude.dwarfs(magnitude.usual)
+        return replace(Learned() if leapt else self, magnitude=magnitude)
 
 
 def memory_name(correction: str, ahead: int) -> str:
@@ -66,18 +72,20 @@ class Model:
         budget: float | None,
         supply: Supply | None,
     ) -> Plan:
-        """What is learned has no say in an event that dwarfs all that it was learned from."""
-
-        def plan_from(learned: Learned) -> Plan:
-            forecast, learned = outlooks[-1].forecast, self.widened(learned, roster)
-            growth, columns = _growth(before, outlooks[-1], learned.magnitude), roster.cells(forecast)[1]
-            corrected = [self._with_settings(outlook, learned, growth, columns) for outlook in outlooks]
-            proposal = self.rule.propose(learned.rule, roster.spread(forecast, forecast.present))
-            return Plan(corrected, proposal, before, budget, supply, learned.magnitude.usual)
-
-        plan = plan_from(learned)
-        foreign = learned.magnitude.is_foreign(np.abs(self.run(plan, roster).demand).max())
-        return plan_from(Learned(magnitude=learned.magnitude)) if foreign else plan
+        """What is learned has no say in a region that dwarfs all that it was learned from."""
+        forecast, learned = outlooks[-1].forecast, self.widened(learned, roster)
+        growth, columns = _growth(before, outlooks[-1], learned.magnitude), roster.cells(forecast)[1]
+        corrected = [self._with_settings(outlook, learned, growth, columns) for outlook in outlooks]
+        present = roster.spread(forecast, forecast.present)
+        proposal = self.rule.propose(learned.rule, present)
+        plan = Plan(corrected, proposal, before, budget, supply, learned.magnitude.usual)
+        foreign = learned.magnitude.is_foreign(np.abs(self.run(plan, roster).demand).max(0))
+        if not foreign.any():
+            return plan
+        trust = np.where(
+            roster.spread(forecast, foreign), simplex.renormalise(1.0 * present, present), proposal.trust
+        )
+        return replace(plan, proposal=replace(proposal, trust=trust), uncorrected=foreign, run=None)
 
     def _with_settings(self, outlook: Outlook, learned: Learned, growth: float, columns: Array) -> Outlook:
         situation, settings = (
@@ -103,14 +111,13 @@ class Model:
     ) -> Learned:
         """``demands`` has the outcome of each outlook, and ``net`` the last less the stock that was there."""
         run, resolution = self.run(plan, roster), 0.0
-        if getattr(self.rule, "unit_free", False):
-            amount = float(max(np.abs(run.demand).max(), np.nanmax(np.abs(demands[-1]))))
-            magnitude = learned.magnitude.including(amount)
-            void = magnitude.has_leapt(learned.magnitude.usual)
-            learned = replace(Learned() if void else learned, magnitude=magnitude)
-            if magnitude.has_leapt(plan.usual) or magnitude.is_outlier(amount):
+        if getattr(self.rule, "unit_free", False):  # a rule of the user's own need not say
+            amounts = Amounts.of(demands[-1], plan.outlooks[-1].consensus, run.demand)
+            learned = learned.at(learned.magnitude.including(amounts))
+            planned_on_dust = learned.magnitude.dwarfs(plan.usual)
+            if planned_on_dust or learned.magnitude.is_outlier(amounts.seen):
                 return learned
-            resolution = magnitude.resolution(amount)
+            resolution = learned.magnitude.resolution(amounts.seen)
         learned = self.widened(learned, roster)
         score, net = _score(run, net, plan.outlooks[-1], demands[-1], delay=delay, resolution=resolution)
         gradient = run.gradient(net)
@@ -196,7 +203,8 @@ def _growth(before: dict[str, float], outlook: Outlook, magnitude: Magnitude) ->
     old, new = (
         max(math.fsum(level[region] for region in before.keys() & now.keys()), 0.0) for level in (before, now)
     )
-    least = magnitude.resolution(max(old, new))
+    said = float(np.nanmax(np.abs(outlook.forecast.quantiles([0.5]))))
+    least = magnitude.resolution(max(old, new, UNCONFIRMED * said))  # one source's word may be wild
     return math.log(max(new, least) / max(old, least)) if least else 0.0
 
 

@@ -46,6 +46,7 @@ class Plan:
     budget: float | None
     supply: Supply | None = None
     usual: float | None = None  # the usual amount when it was made, if any outcome was known
+    uncorrected: Array | None = None  # (K,): the regions, if any, that the corrections must leave alone
     teaches_trust: bool = True  # false if an older state's trust has taken its outcome in already
     run: Any = field(default=None, repr=False)  # saves solving again; never stored
 

@@ -12,7 +12,7 @@ from trustdro.corrections import Correction
 from trustdro.engines import DROLayer
 from trustdro.stock.net import net_of_stock, net_problem
 from trustdro.trust import simplex
-from trustdro.trust.conformance import checked_samples
+from trustdro.trust.conformance import applied
 from trustdro.trust.gradients import Estimator, Parameters
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Outlook, Plan, Supply
@@ -48,6 +48,7 @@ class Run:
     ) -> None:
         self._outlooks, self._supply, self._budget = plan.outlooks, plan.supply, plan.budget
         self._corrections, self._present = corrections, plan.forecast.present
+        self._uncorrected = plan.uncorrected
         self._blends = [pipeline.blend(outlook.forecast) for outlook in plan.outlooks]
         self.layer = pipeline.layer(plan.forecast.regions)
         if plan.supply is not None:
@@ -100,6 +101,7 @@ class Run:
     def _corrected(
         self, outlook: Outlook, samples: torch.Tensor, parameters: dict[str, torch.Tensor]
     ) -> torch.Tensor:
+        fused = samples
         for correction in self._corrections:
             if (setting := outlook.settings.get(correction.name)) is not None:
                 if self._first:
@@ -108,10 +110,10 @@ class Run:
                     name: parameters[parameter_name(outlook, correction.name, name)]
                     for name in setting.parameters
                 }
-                samples = checked_samples(
-                    correction, correction.apply(samples, own, setting.notes), samples.shape
-                )
-        return samples
+                samples = applied(correction, samples, own, setting.notes)
+        if self._uncorrected is None:
+            return samples
+        return torch.where(torch.from_numpy(self._uncorrected), fused, samples)
 
     def _net(self, demands: dict[str, torch.Tensor], supply: Supply) -> torch.Tensor:
         """Demand at the arrival less the stock by then, on paths that pair the events' samples."""

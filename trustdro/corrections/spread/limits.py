@@ -32,7 +32,7 @@ class Miss(NamedTuple):
         demand, median = np.where(seen, np.abs([demand, median]), 0.0)
         most = np.maximum(WILD * np.maximum(demand, peak), memory["last_median"]) * seen
         amount = np.maximum(median, peak)
-        amount += amount.mean() * (1 - ramp(amount, 1e-4 * amount.mean()))  # for a region with none so far
+        amount += amount.mean() * (1 - ramp(amount, 1e-6 * amount.mean()))  # for a region with none so far
         return cls(seen, demand, median, np.clip(error, -most, WILD * amount), most)
 
 

@@ -57,6 +57,7 @@ def learn(memory: Memory, miss: Miss, *, predictors: Array, tried: Array) -> Mem
     """An estimate s that was ``tried`` has the loss ``s + error**2 / s``, least at the error's size."""
     error = np.abs(miss.error)
     predictors = np.minimum(predictors, miss.most) + FALLBACK * error
+    tried = tried + tried.mean(0) / 10  # so that an estimate of zero has a bounded loss
     losses = (tried + divide(error**2, tried + error / 50)) @ miss.seen
     return {
         "recent": RECENT**miss.seen * memory["recent"] + [error, miss.seen],  # a sum and its count

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from trustdro.contest import Memory, padded, weights
+from trustdro.trust.magnitude import RECENT_EVENTS
 from trustdro.trust.rules import adaptive
 from trustdro.validation import Array
 
 Data = dict[str, Any]
 
 RECORD_EVENTS = 20.0  # the stored trust counts as a record of this many events
-RECENT_EVENTS = 60
 # Places in version 2's arrays.
 FAST_ERROR, STATED, PREDICTORS, REGRESSORS, MIXES = 1, 3, [2, 4], [0, 2], [0, 2, 4, 9, 11, 14]
 
@@ -28,15 +28,15 @@ def migrate(data: Data) -> Data:
     peak = np.array(
         [max((abs(d.get(region, 0)) for d in demands), default=0) for region in learner["regions"]]
     )
-    settled["amounts"] = [max(map(abs, demand.values())) for demand in demands if unit_free]
     for name, memory in settled["corrections"].items():
         if (kind := name.partition(",")[0]) == "level":
             settled["corrections"][name] = _level(_arrays(memory))
         elif kind == "spread":
             settled["corrections"][name] = _spread(_arrays(memory), peak)
     in_trust = _in_trust(learner) if unit_free else set()
+    settled["amounts"] = _amounts(learner, demands, in_trust) if unit_free else []
     for event, item in learner["open"].items():
-        item["plan"] |= {"usual": None, "teaches_trust": event not in in_trust}
+        item["plan"] |= {"usual": None, "uncorrected": None, "teaches_trust": event not in in_trust}
         _convert_plan(item["plan"], unit_free=unit_free)
     if unit_free and learner["sources"]:
         settled["shape"], settled["rule"] = np.shape(learner["seen"]), _rule(learner)
@@ -53,6 +53,16 @@ def _in_trust(learner: Data) -> set[str]:
     events = [item["event"] for item in learner["events"]]
     due = events[: max(len(events) - learner["settings"]["delay"], 0)]
     return {lesson[0] for lesson in learner["lessons"]} | (learner["held"].keys() & due)
+
+
+def _amounts(learner: Data, demands: list[Data], in_trust: set[str]) -> list[tuple[float, float]]:
+    """The events that are learned again count as seen twice, so that none of them seems to be a leap."""
+    amounts = [max(map(abs, demand.values())) for demand in demands]
+    for item in learner["events"]:
+        if item["event"] in in_trust & learner["open"].keys():
+            consensus = learner["open"][item["event"]]["plan"]["outlooks"][-1]["consensus"]
+            amounts += 2 * [max(map(abs, [*consensus, *item["demand"].values()]))]
+    return [(amount, 0.0) for amount in amounts[-RECENT_EVENTS:]]
 
 
 def _rule(learner: Data) -> Memory:
@@ -113,27 +123,27 @@ def _convert_plan(plan: Data, *, unit_free: bool) -> None:
                 "log_ratios": notes["log_ratios"][:2],
             }
         if "spread" in settings:
-            settings["spread"] = _spread_setting(
-                **{part: _arrays(v) for part, v in settings["spread"].items()}
-            )
+            old = settings["spread"]
+            settings["spread"] = _spread_setting(_arrays(old["parameters"]), _arrays(old["notes"]))
 
 
-def _spread_setting(parameters: Memory, notes: Memory, neutral: Memory) -> dict[str, Memory]:
-    scale, widths = notes["scale"], dict.fromkeys(("below", "above"), parameters["width"])
-    furthest = np.abs(notes["errors"]).max(0) + scale * (
-        np.abs(notes["pooled"]).max() + np.abs(parameters["shift"])
-    )
+def _spread_setting(parameters: Memory, notes: Memory) -> dict[str, Memory]:
+    scale, has_spread = notes["scale"], (notes["signs"][STATED] > 0) * 1.0
+    pooled, ones = notes["pooled"][:, None], np.ones(len(scale))
+    furthest = np.abs([notes["errors"], scale * (pooled + parameters["shift"])]).max((0, 1))
+    kept = {name: notes[name] for name in ("scale", "drift", "errors", "own")}
     return {
-        "parameters": {name: parameters[name] for name in ("stated", "shift")} | widths,
-        "neutral": {name: neutral[name] for name in ("stated", "shift")} | widths,
-        "notes": {name: notes[name] for name in ("scale", "drift", "errors", "own")}
+        "parameters": {"stated": parameters["stated"], "bias": ones, "below": ones, "above": ones},
+        "neutral": {"stated": has_spread, "bias": has_spread, "below": ones, "above": ones},
+        "notes": kept
         | {
+            "shift": parameters["shift"],
             "estimates": np.tile(scale, (3, 1)),
             "predictors": notes["signs"][PREDICTORS],
             "regressors": notes["means"][REGRESSORS],
             "reach": 2 * furthest,
-            "has_spread": (notes["signs"][STATED] > 0) * 1.0,
+            "has_spread": has_spread,
             "events": 1 + 4 * notes["known"],
-            "pooled": notes["pooled"][:, None],
+            "pooled": pooled,
         },
     }

@@ -16,7 +16,7 @@ from trustdro.stock.inventory import Inventory, Line
 from trustdro.trust import TrustLearner
 from trustdro.trust.gradients import ESTIMATORS
 from trustdro.trust.ledger import Entry, Ledger, Lesson, Open
-from trustdro.trust.magnitude import Magnitude
+from trustdro.trust.magnitude import Amounts, Magnitude
 from trustdro.trust.model import Learned
 from trustdro.trust.plan import Outlook, Plan, Supply
 from trustdro.trust.roster import Roster
@@ -49,7 +49,7 @@ def to_data(learner: TrustLearner) -> Data:
             "shape": ledger.settled.shape,
             "rule": _lists(ledger.settled.rule),
             "corrections": {name: _lists(memory) for name, memory in ledger.settled.corrections.items()},
-            "amounts": ledger.settled.magnitude.amounts,
+            "amounts": ledger.settled.magnitude.events,
         },
         "lessons": [[item.event, sorted(item.regions), item.decided, item.shape] for item in ledger.lessons],
         "consensus": ledger.consensus,
@@ -101,7 +101,7 @@ def from_data(data: Data, problem: Problem | None) -> TrustLearner:
 def _ledger(data: Data) -> Ledger:
     ledger, settled = Ledger(consensus=data["consensus"]), data["settled"]
     corrections = {name: _arrays(memory) for name, memory in settled["corrections"].items()}
-    magnitude = Magnitude(tuple(settled["amounts"]))
+    magnitude = Magnitude(tuple(Amounts(*pair) for pair in settled["amounts"]))
     ledger.settled = Learned(tuple(settled["shape"]), _arrays(settled["rule"]), corrections, magnitude)
     ledger.lessons = [
         Lesson(event, frozenset(regions), decided, tuple(shape))
@@ -192,6 +192,7 @@ def _plan_data(plan: Plan) -> Data:
         "budget": plan.budget,
         "before": plan.before,
         "usual": plan.usual,
+        "uncorrected": _list(plan.uncorrected),
         "teaches_trust": plan.teaches_trust,
         "trust": _list(plan.proposal.trust),
         "notes": _lists(plan.proposal.notes),
@@ -245,6 +246,7 @@ def _plan(data: Data) -> Plan:
         data["budget"],
         supply,
         usual=data["usual"],
+        uncorrected=data["uncorrected"] and np.array(data["uncorrected"], bool),
         teaches_trust=data["teaches_trust"],
     )
 

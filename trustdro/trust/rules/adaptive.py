@@ -1,8 +1,6 @@
-"""The default rule: three simple learners under exponential weights.
+"""The default rule: three simple learners under exponential weights, judged by the decision's one gradient.
 
-One follows the gradient over all regions, one goes by each source's record of errors, and a fast one follows
-each region's gradient. The one gradient of the decision that was made tells what each would have lost. Every
-step is a ratio of losses or of errors, so no unit of cost or demand enters.
+Every step is a ratio of losses or of errors, so no unit of cost or demand enters.
 """
 
 from dataclasses import dataclass
@@ -49,11 +47,9 @@ class AdaptiveRule:
 
     def propose(self, memory: Memory, present: Array) -> Proposal:
         """``trust = sum_c w_c * t_c`` with ``w_c`` proportional to ``exp(-regret_c)``."""
-        candidates = np.ones((3, *present.shape))
-        candidates[POOLED] = np.exp(memory["pooled_logits"])[:, None]
-        candidates[RECORD] = _relative_error(memory) ** -RECORD_POWER
-        candidates[FAST] = memory["fast_trust"] + FAST_FLOOR
-        candidates = simplex.renormalise(candidates, present)
+        pooled = np.exp(memory["pooled_logits"])[:, None] * present
+        by_record, fast = _relative_error(memory) ** -RECORD_POWER, memory["fast_trust"] + FAST_FLOOR
+        candidates = simplex.renormalise(np.array([pooled, by_record, fast]), present)
         trust = np.tensordot(weights(memory["regret"], HEAD_START), candidates, 1)
         return Proposal(trust, {"trusts": candidates})
 
