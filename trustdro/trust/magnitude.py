@@ -57,8 +57,14 @@ class Magnitude:
         return RESOLUTION * max(self.confirmed, UNCONFIRMED * (self.usual or 0.0), amount)
 
     def dwarfs(self, usual: float | None) -> bool:
-        """Whether all that was learned at another usual amount is dust beside this."""
-        return usual is not None and (self.usual or 0.0) > LEAP * usual
+        """Whether all that was learned at another usual amount is dust beside this.
+
+        Dust may have grown by steps, so a smaller leap is enough where a quarter of the events are rounding.
+        """
+        if usual is None or (now := self.usual) is None:
+            return False
+        quartile = sorted(event.seen for event in self.events)[len(self.events) // 4]
+        return now > usual * (OUTLIER if quartile < RESOLUTION * now else LEAP)
 
     def is_outlier(self, amount: float) -> bool:
         """Whether an event is too large to learn from."""
