@@ -57,14 +57,10 @@ class Magnitude:
         return RESOLUTION * max(self.confirmed, UNCONFIRMED * (self.usual or 0.0), amount)
 
     def dwarfs(self, usual: float | None) -> bool:
-        """Whether all that was learned at another usual amount is dust beside this.
-
-        Dust may have grown by steps, so a smaller leap is enough where a quarter of the events are rounding.
-        """
+        """Whether all that was learned at another usual amount is dust beside this."""
         if usual is None or (now := self.usual) is None:
             return False
-        quartile = sorted(event.seen for event in self.events)[len(self.events) // 4]
-        return now > usual * (OUTLIER if quartile < RESOLUTION * now else LEAP)
+        return bool(now > usual * self._limit(np.array(now), LEAP))
 
     def is_outlier(self, amount: float) -> bool:
         """Whether an event is too large to learn from."""
@@ -72,4 +68,9 @@ class Magnitude:
 
     def is_foreign(self, amounts: Array) -> Array:
         """Which regions are too large for anything that was learned to apply."""
-        return amounts > (np.inf if self.usual is None else FOREIGN * self.usual)
+        return amounts > (np.inf if self.usual is None else self.usual * self._limit(amounts, FOREIGN))
+
+    def _limit(self, amounts: Array, ordinarily: float) -> Array:
+        """Dust may have grown by steps, so a smaller step counts where a recent event is mere rounding."""
+        least = min(event.seen for event in self.events)
+        return np.where(least < RESOLUTION * amounts, OUTLIER, ordinarily)
