@@ -239,7 +239,7 @@ def hostile(count: int = 10_000) -> None:
     def one(seed: int) -> dict[str, float]:
         return dict(zip(("used", "moved"), _hostile.check(seed), strict=True))
 
-    found = sweep(one, {"seed": range(count)}, workers=2)
+    found = sweep(one, {"seed": range(2 * count, 3 * count)}, workers=2)
     row = count, f"{found['used'].max():.6f}", f"{found['moved'].max():.3%}", (found["moved"] >= 0.01).sum()
     table("Hostile histories", ["histories", "most of the bound used", "largest move", "moved by 1%"], [row])
 

@@ -69,7 +69,7 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
         "learned": (result.titles["learned"], {"color": BLUE, "linewidth": 2.5, "zorder": 5}),
         "equal": ("equal trust", {"color": ORANGE}),
         "textbook": ("textbook rule", {"color": PALETTE[3]}),
-        "median": (result.titles["median"], {"color": PALETTE[4]}),
+        "median": (result.titles["median"], {"color": PALETTE[7], "linestyle": "-."}),
         "trust_alone": ("learned trust, uncorrected", {"color": PALETTE[5]}),
         "benchmark": (_label(result.benchmark or ""), {"color": GREEN}),
         "hindsight": ("best fixed trust (hindsight)", {"color": "black", "linestyle": "--", "linewidth": 1}),
