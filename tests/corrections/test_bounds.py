@@ -24,7 +24,7 @@ def normal(points):
     return td.Forecast.from_normal(points, 0.1 * points)
 
 
-@pytest.mark.parametrize("seed", [*range(60), 468, 572, 799, 872, 1763, 10081, 10159])
+@pytest.mark.parametrize("seed", [*range(60), 468, 572, 799, 872, 1763, 10081, 10159, 21303, 21414])
 def test_the_bound_holds_and_noise_moves_nothing(seed):
     used, moved = _hostile.check(seed)
     assert used <= 1 + 1e-9 and moved < 0.01

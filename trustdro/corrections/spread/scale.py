@@ -26,7 +26,7 @@ class Said(NamedTuple):
     predictors: Array  # (2, K): their mean distance from the consensus, and its size
     spread: Array  # the median of the mean absolute errors that they state
     largest: Array  # the median of the sizes of their outer deciles
-    rounding: Array  # a stated error below this is none
+    rounding: Array  # so much of a stated error is none
 
     @classmethod
     def of(cls, situation: Situation) -> "Said":
@@ -36,7 +36,8 @@ class Said(NamedTuple):
         fence = amount + 3 * np.maximum(median_of_sources(apart), spread)  # for one wild source
         disagreement = np.nansum(np.minimum(apart, fence), 0) / situation.forecast.present.sum(0)
         sizes, predictors = np.maximum(high, -low), np.array([disagreement, amount])
-        return cls(predictors, spread, median_of_sources(sizes), 1e-8 * np.nanmax(sizes, 0))
+        rounding = 1e-7 * np.nanmax(sizes, 0)
+        return cls(predictors, np.maximum(spread - rounding, 0), median_of_sources(sizes), rounding)
 
 
 def estimates(memory: Memory, said: Said) -> Array:
