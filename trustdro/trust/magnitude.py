@@ -6,6 +6,7 @@ events tell the two apart: they set the resolution, and what was learned at far 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,14 +42,14 @@ class Magnitude:
     def including(self, event: Amounts) -> "Magnitude":
         return Magnitude((*self.events, event)[-RECENT_EVENTS:])
 
-    @property
+    @cached_property
     def usual(self) -> float | None:
         """The largest amount that was confirmed, or seen twice. There is none before the first outcome."""
         if not self.events:
             return None
         return max(sorted(event.seen for event in self.events)[-2:][0], self.confirmed)
 
-    @property
+    @cached_property
     def confirmed(self) -> float:
         return max((event.confirmed for event in self.events), default=0.0)
 
