@@ -55,7 +55,7 @@ PARTS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "trust: record": lambda: _without_learner(adaptive.RECORD),
     "trust: fast": lambda: _without_learner(adaptive.FAST),
     "level: all of it": lambda: patch.object(adaptive.AdaptiveRule, "corrections", ("spread",)),
-    "level: the contest": lambda: patch.object(level, "weights", lambda _: np.array([0.0, 1.0])),
+    "level: its weight": lambda: patch.object(level, "weights", lambda _: np.array([0.0, 1.0])),
     "spread: all of it": lambda: patch.object(adaptive.AdaptiveRule, "corrections", ("level",)),
     "spread: own errors": lambda: _mixing(lambda mixes: mixes @ np.eye(3)[[0, 2, 2]]),
     "spread: pooled errors": lambda: _mixing(lambda mixes: mixes @ np.eye(3)[[0, 1, 1]]),

@@ -20,7 +20,7 @@ from _shared import table, times
 from scipy.stats import gmean
 
 import trustdro as td
-from trustdro.evaluation.setting import separate
+from trustdro.evaluation.trial import separate
 from trustdro.studies import fixed_trust_losses, sweep, wildfire_problem
 from trustdro.studies.wildfire import PAPER_BIAS
 

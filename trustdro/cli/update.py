@@ -11,8 +11,8 @@ from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io import state as storage
 from trustdro.io.observations import Observations
-from trustdro.io.observed import read_observed
 from trustdro.io.options import ReadOptions
+from trustdro.io.outcome_files import read_observed
 from trustdro.labels import amount, listing
 from trustdro.trust import Outcome, TrustLearner
 

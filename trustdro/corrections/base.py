@@ -5,8 +5,8 @@ from typing import ClassVar, Protocol
 
 import torch
 
-from trustdro.contest import Memory, Score, Shapes
 from trustdro.data import Forecast
+from trustdro.online import Memory, Score, Shapes
 from trustdro.validation import Array
 
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from trustdro.contest import Memory, Shapes, adaptive_step, add_regret, bounded, divide, weights
 from trustdro.corrections.base import Feedback, Setting, Situation
+from trustdro.online import Memory, Shapes, adaptive_step, add_regret, bounded, divide, weights
 
 STEP = 0.2
 LARGEST_GROWTH = 0.35  # so the factor lies between 0.7 and 1.42
@@ -18,7 +18,7 @@ class Level:
     """``samples * exp(w * lag * growth)``. The lag follows the gradient, and w is its exponential weight."""
 
     name: ClassVar[str] = "level"
-    shared: ClassVar[Shapes] = {"lag": (), "energy": (), "regret": (2,), "typical": (2,)}
+    shared: ClassVar[Shapes] = {"lag": (), "accumulator": (), "regret": (2,), "typical": (2,)}
     regional: ClassVar[Shapes] = {}
 
     def propose(self, memory: Memory, situation: Situation) -> Setting:
@@ -38,10 +38,10 @@ class Level:
         losses, slopes = score.trial(in_log_factor * np.expm1(setting.notes["log_ratios"]))
         usual, typical = score.usual(memory["typical"], score.loss)
         in_lag = divide(setting.notes["growth"] * slopes[1] @ in_log_factor, usual)
-        step, energy = adaptive_step(in_lag, memory["energy"], in_lag**2)
+        step, accumulator = adaptive_step(in_lag, memory["accumulator"], in_lag**2)
         return {
             "lag": bounded(memory["lag"] + STEP * np.sqrt(score.caution) * step, 1.0),
-            "energy": energy,
+            "accumulator": accumulator,
             "regret": add_regret(memory["regret"], divide(losses.sum(1), usual)),
             "typical": typical,
         }

@@ -11,7 +11,7 @@ from trustdro.data.history import REPLAYS
 from trustdro.errors import DataWarning, InputError
 from trustdro.evaluation import blends, stocked, textbook
 from trustdro.evaluation.result import Backtest, Walk
-from trustdro.evaluation.setting import Progress, Setting, separate
+from trustdro.evaluation.trial import Progress, Trial, separate
 from trustdro.problem import Problem
 from trustdro.trust import Decision, TrustLearner
 from trustdro.validation import Array, choose
@@ -51,7 +51,7 @@ def backtest(
     learner = _learner(problem, history, options)
     history, reference = separate(history, benchmark)
     replay = replay if history.versions else "newest"
-    setting = Setting(
+    trial = Trial(
         history,
         reference,
         learner.model.pipeline,
@@ -59,19 +59,15 @@ def backtest(
         learner.delay,
         progress or (lambda items, _: items),
     )
-    setting.warn_of_gaps()
-    walk = _walk(learner, setting)
-    setting = replace(
-        setting, pipeline=learner.model.pipeline
-    )  # with the fusion that the first forecast settled
+    trial.warn_of_gaps()
+    walk = _walk(learner, trial)
+    trial = replace(trial, pipeline=learner.model.pipeline)  # with the fusion that the first forecast settled
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the learner has met the same gaps
-        methods, sources = _baselines(setting, walk.trust, corrected=bool(learner.model.corrections))
+        methods, sources = _baselines(trial, walk.trust, corrected=bool(learner.model.corrections))
     shipments = np.stack([walk.allocations, *methods.values(), *sources])
-    stock = (
-        stocked.true_stock(setting, shipments) if setting.problem.keeps_stock else np.zeros(shipments.shape)
-    )
-    return Backtest(learner, setting, walk, ("learned", *methods), shipments, stock, benchmark)
+    stock = stocked.true_stock(trial, shipments) if trial.problem.keeps_stock else np.zeros(shipments.shape)
+    return Backtest(learner, trial, walk, ("learned", *methods), shipments, stock, benchmark)
 
 
 def _learner(problem: Problem, history: History, options: dict[str, Any]) -> TrustLearner:
@@ -90,44 +86,44 @@ def _learner(problem: Problem, history: History, options: dict[str, Any]) -> Tru
     return learner
 
 
-def _walk(learner: TrustLearner, setting: Setting) -> Walk:
-    history, walk = setting.history, Walk.empty(setting.history)
+def _walk(learner: TrustLearner, trial: Trial) -> Walk:
+    history, walk = trial.history, Walk.empty(trial.history)
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "no source covers|check the decision", DataWarning
         )  # said once for all
-        for step in learner.follow(setting.track(setting.items, "Learning")):
+        for step in learner.follow(trial.track(trial.items, "Learning")):
             if isinstance(step, Decision):
                 walk.add(step, history)
     if walk.flags:
         event, region, reason = walk.flags[-1]
         message = (
-            f"{len(walk.flags):,} of {setting.covered.sum():,} decisions are flagged; the latest is for "
+            f"{len(walk.flags):,} of {trial.covered.sum():,} decisions are flagged; the latest is for "
             f"{region!r} at {event}, where {reason}"
         )
         warnings.warn(message, DataWarning, stacklevel=3)
     return walk
 
 
-def _baselines(setting: Setting, learned_trust: Array, *, corrected: bool) -> tuple[dict[str, Array], Array]:
+def _baselines(trial: Trial, learned_trust: Array, *, corrected: bool) -> tuple[dict[str, Array], Array]:
     """Each baseline's allocations by name, and those of the single sources."""
-    history, batches = setting.history, list(blends.batches(setting))
+    history, batches = trial.history, list(blends.batches(trial))
     best = blends.best_fixed_trust(batches, learned_trust.shape[1:])
     trusts = {"equal": np.ones(learned_trust.shape), "hindsight": best + np.zeros(learned_trust.shape)}
     trusts |= {"trust_alone": learned_trust} if corrected else {}
-    benchmark = ["benchmark"] if setting.reference else []
+    benchmark = ["benchmark"] if trial.reference else []
     floor = np.full(history.demand.shape, np.nan)
     for batch in batches:
         floor[np.c_[batch.rows], batch.columns] = batch.foresight()
-    if setting.problem.keeps_stock:
-        spreadsheet, median, *others = stocked.Baselines(setting, list(trusts.values())).allocate()
+    if trial.problem.keeps_stock:
+        spreadsheet, median, *others = stocked.Baselines(trial, list(trusts.values())).allocate()
         allocations = np.array(others)
     else:
-        spreadsheet, median = textbook.allocate(setting), textbook.median_as_stated(setting)
+        spreadsheet, median = textbook.allocate(trial), textbook.median_as_stated(trial)
         allocations = np.full((len(trusts) + len(history.sources) + len(benchmark), *floor.shape), np.nan)
-        for batch in setting.track(batches, "Comparing"):
+        for batch in trial.track(batches, "Comparing"):
             allocations[:, np.c_[batch.rows], batch.columns] = blends.allocate(
-                setting, batch, list(trusts.values())
+                trial, batch, list(trusts.values())
             )
     found = dict(zip(trusts, allocations, strict=False)) | {
         "textbook": spreadsheet,

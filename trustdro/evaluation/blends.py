@@ -12,7 +12,7 @@ import torch
 
 from trustdro.data.forecasts import Forecast, even_levels, positions
 from trustdro.engines import DROLayer
-from trustdro.evaluation.setting import Setting
+from trustdro.evaluation.trial import Trial
 from trustdro.fusion import Blend
 from trustdro.trust import simplex
 from trustdro.validation import Array
@@ -22,7 +22,7 @@ BATCH_VALUES = 2_000_000
 
 
 @dataclass
-class Batch:
+class EventGroup:
     """Events that cover the same regions, and so are solved together."""
 
     problem: Any
@@ -61,8 +61,8 @@ class Batch:
         return allocation
 
 
-def batches(setting: Setting) -> Iterator[Batch]:
-    history, pipeline = setting.history, setting.pipeline
+def batches(trial: Trial) -> Iterator[EventGroup]:
+    history, pipeline = trial.history, trial.pipeline
     covering: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for row, forecast in enumerate(history.forecasts):
         covering[pipeline.covered(forecast).regions].append(row)
@@ -72,7 +72,7 @@ def batches(setting: Setting) -> Iterator[Batch]:
         for start in range(0, len(all_rows), length):
             rows = all_rows[start : start + length]
             forecasts = [history.forecasts[row].select(regions=regions) for row in rows]
-            yield Batch(
+            yield EventGroup(
                 problem,
                 rows,
                 columns,
@@ -88,13 +88,13 @@ def alone(forecast: Forecast, fallback: torch.Tensor) -> torch.Tensor:
     return torch.where(own.isnan(), fallback, own)
 
 
-def allocate(setting: Setting, batch: Batch, trusts: list[Array]) -> Array:
+def allocate(trial: Trial, batch: EventGroup, trusts: list[Array]) -> Array:
     """Shape (methods, events, K): for each trust (equal comes first), each source, and any benchmark."""
     layer, regions = DROLayer(batch.problem), batch.forecasts[0].regions
     fused = [batch.fused(torch.from_numpy(trust[batch.rows][..., batch.columns])) for trust in trusts]
     references = (
-        [setting.reference.forecasts[row].select(regions=regions) for row in batch.rows]
-        if setting.reference
+        [trial.reference.forecasts[row].select(regions=regions) for row in batch.rows]
+        if trial.reference
         else []
     )
     singles = (
@@ -103,7 +103,7 @@ def allocate(setting: Setting, batch: Batch, trusts: list[Array]) -> Array:
     return np.stack([layer(samples).numpy() for samples in chain(fused, *singles)])
 
 
-def best_fixed_trust(batches: list[Batch], shape: tuple[int, int]) -> Array:
+def best_fixed_trust(batches: list[EventGroup], shape: tuple[int, int]) -> Array:
     """Search for the trust, shape (H, K), that would have done best if it had been held throughout.
 
     This is projected gradient descent with momentum from equal trust, and steps that shrink. Extra

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from trustdro.contest import divide
 from trustdro.data import History
 from trustdro.data.forecasts import positions
 from trustdro.evaluation.gain import FEWEST_EVENTS, NEGLIGIBLE, Gain, measure_gain
-from trustdro.evaluation.setting import Setting
+from trustdro.evaluation.trial import Trial
 from trustdro.evaluation.verdict import Match, on_source, verdict
+from trustdro.online import divide
+from trustdro.problem.base import newsvendor_loss
 from trustdro.trust import Decision, TrustLearner
 from trustdro.validation import Array
 
@@ -106,7 +107,7 @@ class Backtest:
     """
 
     learner: TrustLearner
-    setting: Setting
+    trial: Trial
     walk: Walk
     methods: tuple[str, ...]
     shipments: Array  # (methods and then sources, M, K)
@@ -118,7 +119,7 @@ class Backtest:
 
     @property
     def history(self) -> History:
-        return self.setting.history
+        return self.trial.history
 
     @property
     def allocations(self) -> Array:
@@ -140,13 +141,13 @@ class Backtest:
 
     @property
     def replay(self) -> str:
-        return self.setting.replay
+        return self.trial.replay
 
     @cached_property
     def delay(self) -> int:
         """How many later decisions were usually made before an outcome was known."""
         dated = self.history.issues or self.replay == "as-known"
-        return self.history.usual_delay(self.replay, self.setting.delay) if dated else self.setting.delay
+        return self.history.usual_delay(self.replay, self.trial.delay) if dated else self.trial.delay
 
     @property
     def timing(self) -> str:
@@ -165,8 +166,8 @@ class Backtest:
 
     @cached_property
     def _cell_losses(self) -> Array:
-        values = self.setting.problem.per_region(len(self.history.regions))
-        return np.maximum(values.under_cost * self.shortage, -values.over_cost * self.shortage) + 0.0
+        values = self.trial.problem.per_region(len(self.history.regions))
+        return newsvendor_loss(self.shortage, values.under_cost, values.over_cost)
 
     @property
     def region_losses(self) -> Array:
@@ -174,7 +175,7 @@ class Backtest:
 
     def _by_event(self, losses: Array, names: tuple[str, ...]) -> pd.DataFrame:
         index = pd.Index(self.history.events, name="event")
-        return pd.DataFrame(np.nansum(losses, 2).T, index, list(names))[self.setting.scored.any(1)]
+        return pd.DataFrame(np.nansum(losses, 2).T, index, list(names))[self.trial.scored.any(1)]
 
     @cached_property
     def losses(self) -> pd.DataFrame:
@@ -187,18 +188,18 @@ class Backtest:
     @cached_property
     def _own_cells(self) -> Array:
         """Where each source made a scored forecast itself, shape (H, M, K)."""
-        return np.stack([forecast.present for forecast in self.history.forecasts], 1) & self.setting.scored
+        return np.stack([forecast.present for forecast in self.history.forecasts], 1) & self.trial.scored
 
     @cached_property
     def coverage(self) -> pd.Series:
-        return pd.Series(self._own_cells.sum((1, 2)) / self.setting.scored.sum(), self.history.sources)
+        return pd.Series(self._own_cells.sum((1, 2)) / self.trial.scored.sum(), self.history.sources)
 
     @cached_property
     def negligible(self) -> float:
         """A mean loss up to this is rounding, and gives no ratios."""
-        values = self.setting.problem.per_region(len(self.history.regions))
+        values = self.trial.problem.per_region(len(self.history.regions))
         stake = (values.under_cost + values.over_cost) * np.abs(self.history.demand)
-        return NEGLIGIBLE * float(stake[self.setting.scored].sum()) / len(self.losses)
+        return NEGLIGIBLE * float(stake[self.trial.scored].sum()) / len(self.losses)
 
     @property
     def latest_losses(self) -> pd.DataFrame:
@@ -266,8 +267,8 @@ class Backtest:
 
     @cached_property
     def _judged(self) -> Array:
-        late = self.setting.scored & (np.arange(len(self.history)) >= WARM_UP)[:, None]
-        return late if late.any() else self.setting.scored
+        late = self.trial.scored & (np.arange(len(self.history)) >= WARM_UP)[:, None]
+        return late if late.any() else self.trial.scored
 
     @cached_property
     def band_coverage(self) -> float:
@@ -283,8 +284,8 @@ class Backtest:
     @cached_property
     def service(self) -> pd.DataFrame:
         shortage, demand = (
-            self.shortage[: len(self.methods), self.setting.scored],
-            self.history.demand[self.setting.scored],
+            self.shortage[: len(self.methods), self.trial.scored],
+            self.history.demand[self.trial.scored],
         )
         short, spare = (np.maximum(side, 0).sum(1) for side in (shortage, -shortage))
         columns = {
@@ -323,7 +324,7 @@ class Backtest:
             )
         start = (
             f"After the first {WARM_UP} events, demand"
-            if self.setting.scored[WARM_UP:].any()
+            if self.trial.scored[WARM_UP:].any()
             else "The spread is hardly known after so few events: demand"
         )
         band = f"{start} lay within the stated 5% to 95% band {self.band_coverage:.0%} of the time."
@@ -343,7 +344,7 @@ class Backtest:
             [self.history.events, self.history.regions], names=["event", "region"]
         )
         columns = {"allocation": self.allocations, "demand": self.history.demand, "loss": self.region_losses}
-        columns |= {"stock": self.stock[0]} if self.setting.problem.keeps_stock else {}
+        columns |= {"stock": self.stock[0]} if self.trial.problem.keeps_stock else {}
         table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
         return table.dropna(subset="allocation").reset_index()
 

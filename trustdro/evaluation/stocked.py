@@ -13,7 +13,7 @@ from trustdro.data.forecasts import positions
 from trustdro.data.records import Records
 from trustdro.engines import DROLayer
 from trustdro.evaluation import blends, textbook
-from trustdro.evaluation.setting import Setting
+from trustdro.evaluation.trial import Trial
 from trustdro.stock.inventory import Inventory
 from trustdro.stock.net import net_of_stock, net_problem
 from trustdro.trust import simplex
@@ -27,9 +27,9 @@ RULES = 2  # the textbook and the median come first among the methods
 class Baselines:
     """One book of shipments, along the textbook, the median, each trust, each source, and any benchmark."""
 
-    def __init__(self, setting: Setting, trusts: list[Array]) -> None:
-        self._setting, self._trusts, history = setting, trusts, setting.history
-        share = setting.problem.per_region(len(history.regions)).carry_over
+    def __init__(self, trial: Trial, trusts: list[Array]) -> None:
+        self._trial, self._trusts, history = trial, trusts, trial.history
+        share = trial.problem.per_region(len(history.regions)).carry_over
         self._depot = Depot(Inventory(), Records(), Calendar(), history.regions, share)
         self._decided_on: dict[str, Forecast] = {}
         self._reference_on: dict[str, Forecast] = {}
@@ -39,7 +39,7 @@ class Baselines:
     def allocate(self) -> Array:
         """Shape (methods, M, K)."""
         shipments: list[Array] = []
-        for item in self._setting.track(self._setting.items, "Comparing"):
+        for item in self._trial.track(self._trial.items, "Comparing"):
             if isinstance(item, Report):
                 records = self._depot.records.latest
                 records[item.event] = {**records.get(item.event, {}), **item.demand}
@@ -50,14 +50,14 @@ class Baselines:
         return np.stack(shipments, 1)
 
     def _decide(self, current: Round, row: int) -> Array:
-        setting, history = self._setting, self._setting.history
-        forecast = current.forecast.select(regions=setting.pipeline.covered(current.forecast).regions)
+        trial, history = self._trial, self._trial.history
+        forecast = current.forecast.select(regions=trial.pipeline.covered(current.forecast).regions)
         columns, problem = (
             positions(forecast.regions, history.regions),
-            setting.pipeline.layer(forecast.regions).problem,
+            trial.pipeline.layer(forecast.regions).problem,
         )
-        supply = self._depot.open(current, forecast.regions, counted={}, delay=setting.delay)
-        methods = RULES + len(self._trusts) + len(history.sources) + (setting.reference is not None)
+        supply = self._depot.open(current, forecast.regions, counted={}, delay=trial.delay)
+        methods = RULES + len(self._trusts) + len(history.sources) + (trial.reference is not None)
         supply = supply.for_each(methods)
         outlooks = _outlooks(supply, current, forecast, self._decided_on)
         share = problem.per_region(len(columns)).carry_over
@@ -67,7 +67,7 @@ class Baselines:
         target = _summed(outlooks, kept, problem)
         wanted = [target + self._safety_stock(outlooks, kept, target, columns, problem) - position[0]]
         wanted.append(target - position[1])
-        if (reference := setting.reference) is not None:
+        if (reference := trial.reference) is not None:
             own = replace(current, earlier=reference.earlier[row] if reference.earlier else {})
             alone = reference.forecasts[row].select(regions=forecast.regions)
             wanted.append(
@@ -88,7 +88,7 @@ class Baselines:
         """The learner's own policy, with nothing learned: on each trust and on each source alone."""
         demands = []
         for outlook in outlooks:
-            blend, present = self._setting.pipeline.blend(outlook.forecast), outlook.forecast.present
+            blend, present = self._trial.pipeline.blend(outlook.forecast), outlook.forecast.present
             fused = [blend(simplex.among(torch.from_numpy(trust), present)) for trust in trusts]
             demands.append(torch.cat([torch.stack(fused), blends.alone(outlook.forecast, fused[0])]))
         own = slice(RULES, RULES + len(demands[0]))
@@ -129,19 +129,19 @@ def _summed(outlooks: list[Outlook], kept: Array, problem: Any) -> Array:
     return (kept * [textbook.critical_quantile(outlook.forecast, problem) for outlook in outlooks]).sum(0)
 
 
-def true_stock(setting: Setting, shipments: Array) -> Array:
+def true_stock(trial: Trial, shipments: Array) -> Array:
     """The stock before each shipment, shape (methods, M, K).
 
     Where demand is not observed, the consensus stands in.
     """
-    history, inventory = setting.history, Inventory()
+    history, inventory = trial.history, Inventory()
     for row, (event, forecast) in enumerate(zip(history.events, history.forecasts, strict=True)):
         expected = np.nan_to_num(forecast.consensus()[:, 0]).clip(0)
         inventory.write(inventory.append(event), shipped=np.nan_to_num(shipments[:, row]), expected=expected)
     records = Records(
         {report.event: dict(report.demand) for report in history.reports("newest", with_skipped=True)}
     )
-    share = setting.problem.per_region(len(history.regions)).carry_over
+    share = trial.problem.per_region(len(history.regions)).carry_over
     depot = Depot(inventory, records, Calendar(history.events), history.regions, share)
     depot.note([event for event in records.latest if event not in depot.calendar.place])
     decided = (index for index, line in enumerate(inventory.lines) if line.event in depot.calendar.place)

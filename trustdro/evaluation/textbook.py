@@ -9,7 +9,7 @@ import torch
 from trustdro.data import Forecast, Report
 from trustdro.data.forecasts import median_of_sources
 from trustdro.engines import DROLayer
-from trustdro.evaluation.setting import Setting
+from trustdro.evaluation.trial import Trial
 from trustdro.validation import Array
 
 WINDOW = 60
@@ -42,21 +42,19 @@ def within_limits(wanted: Array, problem: Any) -> Array:
     return DROLayer(replace(problem, radius=0.0))(torch.from_numpy(wanted[None])).numpy()
 
 
-def median_as_stated(setting: Setting) -> Array:
+def median_as_stated(trial: Trial) -> Array:
     """The rule without safety stock, shape (M, K)."""
-    problem = setting.problem
-    return np.array(
-        [within_limits(critical_quantile(f, problem), problem) for f in setting.history.forecasts]
-    )
+    problem = trial.problem
+    return np.array([within_limits(critical_quantile(f, problem), problem) for f in trial.history.forecasts])
 
 
-def allocate(setting: Setting) -> Array:
+def allocate(trial: Trial) -> Array:
     """Shape (M, K). The errors are those of the last 60 events with a known outcome, as then known."""
-    history, problem = setting.history, setting.problem
+    history, problem = trial.history, trial.problem
     row_of = {event: row for row, event in enumerate(history.events)}
     medians, known, allocations = (np.full(history.demand.shape, np.nan) for _ in range(3))
     recent: list[int] = []
-    for item in setting.items:
+    for item in trial.items:
         row = row_of[item.event]
         if isinstance(item, Report):
             known[row] = [

@@ -44,26 +44,26 @@ class Account:
 
     def add(self, sheet: Sheet, amounts: str) -> None:
         """``amounts`` is the role of a wide table's series."""
-        plan, table, names = sheet.plan, sheet.table, sheet.plan.header.names
-        self.columns.update(plan.header.cleaned)
+        schema, table, names = sheet.schema, sheet.table, sheet.schema.header.names
+        self.columns.update(schema.header.cleaned)
         for column, values in sheet.met.items():
             self.met.setdefault(column, set()).update(values)
         if not len(table):
             return
-        if plan.columns.remark and plan.columns.layout not in self.layouts:
-            warnings.warn(f"{self.place}: {plan.columns.remark}", DataWarning, stacklevel=2)
-        self.layouts[plan.columns.layout] = None
+        if schema.columns.remark and schema.columns.layout not in self.layouts:
+            warnings.warn(f"{self.place}: {schema.columns.remark}", DataWarning, stacklevel=2)
+        self.layouts[schema.columns.layout] = None
         for role, index in [
-            *plan.columns.roles.items(),
-            *((amounts, item.index) for item in plan.columns.series),
+            *schema.columns.roles.items(),
+            *((amounts, item.index) for item in schema.columns.series),
         ]:
             if role != "demand" or amounts == "demand":
                 self.roles.setdefault(role, {})[names[index]] = None
         if others := [
-            index for index in range(len(names)) if index not in plan.columns.used and names[index]
+            index for index in range(len(names)) if index not in schema.columns.used and names[index]
         ]:
             self.ignored |= dict.fromkeys(names[index] for index in others)
-            keys = [plan.keys[index] for index in others]
+            keys = [schema.keys[index] for index in others]
             self._others.append(
                 Table(table.name, table.data.select(keys), table.rows, None, table.titles, table.files)
             )

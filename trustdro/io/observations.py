@@ -12,8 +12,8 @@ from trustdro.io.cells.events import require_order
 from trustdro.io.cells.matching import fullest, match, merge_spellings, suggestion
 from trustdro.io.cells.rows import Rows
 from trustdro.io.forecasts.parsing import ONE_REGION
-from trustdro.io.observed import Observed
 from trustdro.io.options import ReadOptions
+from trustdro.io.outcome_files import Observed
 from trustdro.labels import event_key, listing
 
 OTHER_UNITS = 10.0  # forecasts this many times demand, or this small a part of it, are of something else

@@ -21,8 +21,8 @@ from trustdro.io.forecasts.reader import renamed, transposed
 from trustdro.io.forecasts.timing import UNIT_LENGTHS
 from trustdro.io.layouts.spreadsheet import EITHER
 from trustdro.io.observations import Observations
-from trustdro.io.observed import read_observed
 from trustdro.io.options import ReadOptions
+from trustdro.io.outcome_files import read_observed
 from trustdro.labels import event_key, natural_key
 from trustdro.validation import Array
 

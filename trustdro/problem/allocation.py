@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 
 from trustdro.errors import InputError
-from trustdro.problem.base import Problem, RegionValues, clamp
+from trustdro.problem.base import Problem, RegionValues, clamp, newsvendor_loss
 from trustdro.problem.pieces import Affine, Pieces
 from trustdro.validation import Array, as_constant, nonnegative_number
 
@@ -164,11 +164,11 @@ class AllocationProblem(Problem):
         return clamp(samples, self.support[0], self.support[1], least)
 
     def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
-        under, over = decision.new_tensor(self.under_cost), decision.new_tensor(-self.over_cost)
+        under, over = decision.new_tensor(self.under_cost), decision.new_tensor(self.over_cost)
         shortage = outcome - decision
         if known is not None:
             shortage = torch.where(torch.from_numpy(known), shortage, 0.0)
-        return shortage * (under * (shortage > 0) + over * (shortage < 0))
+        return newsvendor_loss(shortage, under, over)
 
     def feasible_set(self, decision: Any, budget: Any, usage: Any) -> list[Any]:
         return [decision >= 0] if budget is None else [usage @ decision <= budget, decision >= 0]

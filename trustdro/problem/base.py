@@ -77,6 +77,11 @@ class RegionValues(NamedTuple):
         return self.under_cost / (self.under_cost + self.over_cost)
 
 
+def newsvendor_loss(shortage: Any, under_cost: Any, over_cost: Any) -> Any:
+    """``under_cost * max(shortage, 0) + over_cost * max(-shortage, 0)``, for arrays or tensors."""
+    return shortage * (under_cost * (shortage > 0) - over_cost * (shortage < 0)) + 0.0
+
+
 class Problem(ABC):
     """A Wasserstein distributionally robust problem with a piecewise affine loss."""
 

@@ -264,7 +264,7 @@ def plot_calibration(result: Backtest) -> Figure:
 def plot_stock(result: Backtest) -> Figure:
     """Over all regions: the stock carried into each event, the shortage, and what spoiled after it."""
     share, events = (
-        result.setting.problem.per_region(len(result.history.regions)).carry_over,
+        result.trial.problem.per_region(len(result.history.regions)).carry_over,
         result.history.events,
     )
     figure = Figure((WIDTH, 6), layout="constrained")

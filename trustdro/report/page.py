@@ -33,7 +33,7 @@ def _range(values: Array) -> str:
 
 
 def _facts(result: Backtest) -> dict[str, str]:
-    problem = result.setting.problem
+    problem = result.trial.problem
     values = problem.per_region(len(result.history.regions))
     facts = {"A unit short costs": _range(values.under_cost), "A unit spare costs": _range(values.over_cost)}
     facts["Budget"] = "none" if problem.budget is None else amount(problem.budget)
@@ -60,7 +60,7 @@ def render_report(
         "map": figures.plot_trust_map(result, places),
         "allocation": figures.plot_allocations(result, places),
         "calibration": figures.plot_calibration(result),
-    } | ({"stock": figures.plot_stock(result)} if result.setting.problem.keeps_stock else {})
+    } | ({"stock": figures.plot_stock(result)} if result.trial.problem.keeps_stock else {})
     return (
         templates()
         .get_template("page.html.jinja")

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from trustdro.contest import padded
 from trustdro.labels import event_key
+from trustdro.online import padded
 from trustdro.stock.net import leftover
 from trustdro.validation import Array
 

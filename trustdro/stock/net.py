@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from scipy.special import ndtri
 
-from trustdro.contest import divide
 from trustdro.errors import InputError
+from trustdro.online import divide
 from trustdro.problem import Problem
 from trustdro.problem.base import RegionValues
 from trustdro.validation import Array, broadcast_shapes, finite_range, finite_tensor

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from trustdro.contest import Memory
 from trustdro.corrections import Correction, Setting
 from trustdro.errors import InputError
 from trustdro.labels import listing
+from trustdro.online import Memory
 
 
 def _fault(correction: Correction, method: str, what: str) -> InputError:

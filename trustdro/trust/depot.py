@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trustdro.contest import padded
 from trustdro.data import Forecast, Round
 from trustdro.data.calendar import Calendar, instant
 from trustdro.data.forecasts import positions
 from trustdro.data.records import Records
 from trustdro.errors import DataWarning
 from trustdro.labels import event_key
+from trustdro.online import padded
 from trustdro.stock.inventory import Inventory
 from trustdro.trust.plan import Outlook, Supply
 from trustdro.validation import Array

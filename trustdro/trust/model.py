@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from trustdro.contest import Memory, Score, divide, padded
-from trustdro.corrections import CORRECTIONS, Correction, Situation
-from trustdro.corrections import Feedback as CorrectionFeedback
+from trustdro.corrections import CORRECTIONS, Correction, Feedback, Situation
 from trustdro.errors import InputError
 from trustdro.labels import as_names
+from trustdro.online import Memory, Score, divide, padded
 from trustdro.problem import Problem
+from trustdro.problem.base import newsvendor_loss
 from trustdro.trust import simplex
 from trustdro.trust.conformance import checked_changes, checked_setting
 from trustdro.trust.gradients import Estimator, Parameters
@@ -21,7 +21,7 @@ from trustdro.trust.magnitude import UNCONFIRMED, Amounts, Magnitude
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Outlook, Plan, Supply
 from trustdro.trust.roster import Roster
-from trustdro.trust.rules import Feedback, Rule
+from trustdro.trust.rules import Rule, RuleFeedback
 from trustdro.trust.run import Run, parameter_name
 from trustdro.validation import Array, choose
 
@@ -163,10 +163,10 @@ class Model:
         gradient: Parameters,
         demand: Array,
         score: Score,
-    ) -> CorrectionFeedback:
+    ) -> Feedback:
         setting = outlook.settings[correction]
         values = self.pipeline.layer(outlook.forecast.regions).problem.per_region(len(demand))
-        return CorrectionFeedback(
+        return Feedback(
             setting=setting,
             gradient={
                 name: gradient[parameter_name(outlook, correction, name)] for name in setting.parameters
@@ -223,7 +223,7 @@ def _score(
     score = Score(
         size=np.maximum(size, gap / 2) + known * resolution,  # so that loss / size is bounded
         delay=delay,
-        loss=here * gap,
+        loss=np.nan_to_num(newsvendor_loss(net - allocation, values.under_cost, values.over_cost)),
         rebound=divide(beyond, here),
         resolution=resolution,
         least_loss=known * resolution * (here + beyond),
@@ -233,13 +233,13 @@ def _score(
 
 def _rule_feedback(
     plan: Plan, roster: Roster, score: Score, *, gradient: Parameters, demand: Array
-) -> Feedback:
+) -> RuleFeedback:
     """On the roster's sources and regions."""
     forecast, wide = plan.forecast, partial(roster.spread, plan.forecast)
     by_region: dict[str, Any] = {
         name: wide(value) for name, value in vars(score).items() if isinstance(value, np.ndarray)
     }
-    return Feedback(
+    return RuleFeedback(
         proposal=plan.proposal,
         present=wide(forecast.present),
         gradient=wide(gradient["trust"] * ~np.isnan(demand)),

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from trustdro.contest import padded
 from trustdro.data.forecasts import Forecast, positions
+from trustdro.online import padded
 from trustdro.validation import Array
 
 

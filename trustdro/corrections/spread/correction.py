@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from scipy.special import softmax
 
-from trustdro.contest import Memory, Shapes, bounded, divide, ramp
 from trustdro.corrections.base import Feedback, Setting, Situation
 from trustdro.corrections.spread import limits, mix, scale, shape
 from trustdro.data.forecasts import even_levels
+from trustdro.online import Memory, Shapes, bounded, divide, ramp
 from trustdro.validation import Array
 
 POINT = 0.01  # of the scale: a narrower stated distribution is more and more taken as a point
@@ -49,7 +49,7 @@ class Spread:
     """
 
     name: ClassVar[str] = "spread"
-    shared: ClassVar[Shapes] = scale.SHARED | shape.SHARED | mix.SHARED | {"events": (), "caution": ()}
+    shared: ClassVar[Shapes] = scale.SHARED | shape.SHARED | mix.SHARED | {"events": (), "damping": ()}
     regional: ClassVar[Shapes] = scale.REGIONAL | shape.REGIONAL | limits.REGIONAL
 
     def propose(self, memory: Memory, situation: Situation) -> Setting:
@@ -60,7 +60,7 @@ class Spread:
         has_spread = ramp(said.spread, point)
         stated, own = mix.shares(memory, has_spread, overall=ramp(said.spread.sum(), point.sum()))
         # Stated distributions reckon with recent errors already, and stale ones would overshoot at each turn.
-        damping = 1 - has_spread * (1 - memory["caution"] ** 2)
+        damping = 1 - has_spread * (1 - memory["damping"] ** 2)
         drift, (pooled, bias) = damping * shape.drift(memory), shape.pooled(memory, levels)
         notes = Notes(
             scale=unit,
@@ -103,7 +103,7 @@ class Spread:
         )
         return {
             "events": memory["events"] + 1,
-            "caution": np.array(feedback.score.caution),
+            "damping": np.array(feedback.score.caution),
             **limits.learn(memory, miss),
             **scale.learn(memory, miss, predictors=notes.predictors, tried=notes.estimates + resolution),
             **shape.learn_own(memory, miss),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trustdro.contest import MEMORY, Memory, Shapes, ramp
+from trustdro.online import MEMORY, Memory, Shapes, ramp
 from trustdro.validation import Array
 
 REACH, WILD = 2.0, 3.0

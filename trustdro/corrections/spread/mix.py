@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtri, softmax
 
-from trustdro.contest import Memory, Shapes, add_regret, divide, usual_loss
 from trustdro.corrections.base import Feedback
 from trustdro.corrections.spread.limits import Miss
+from trustdro.online import Memory, Shapes, add_regret, divide, usual_loss
 from trustdro.validation import Array
 
 MIXES = np.array([(a, b, 2 - a - b) for a in range(3) for b in range(3 - a)]) / 2  # stated, own and pooled

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trustdro.contest import MEMORY, Memory, Shapes, add_regret, divide, ramp
 from trustdro.corrections.base import Situation
 from trustdro.corrections.spread.limits import Miss
 from trustdro.data.forecasts import median_of_sources
+from trustdro.online import MEMORY, Memory, Shapes, add_regret, divide, ramp
 from trustdro.validation import Array
 
 DISAGREEMENT, AMOUNT = range(2)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import expit
 
-from trustdro.contest import Memory, Shapes, bounded, divide
 from trustdro.corrections.spread.limits import Miss
+from trustdro.online import Memory, Shapes, bounded, divide
 from trustdro.validation import Array
 
 # The pooled errors are a histogram that is even in asinh(error): fine near zero, and reaching far.

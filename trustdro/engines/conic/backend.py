@@ -40,7 +40,7 @@ except ImportError as missing:
 
 
 @dataclass
-class Report:
+class DualRequest:
     """A note that goes with a solve, and comes back with the least optimal dual of the layer's last output.
 
     ``tighten`` asks to make the fourth output as small as it can be with the first three held.
@@ -135,7 +135,7 @@ def _layer(problem: cp.Problem, parameters: list[cp.Parameter], outputs: list[cp
 @cache
 def _check_internals() -> None:
     """Solve a small program with a known answer, since a changed layout of the cone data gives no error."""
-    x, slope, report = cp.Variable(2), cp.Parameter(2), Report()
+    x, slope, report = cp.Variable(2), cp.Parameter(2), DualRequest()
     cap = x[0] <= 6
     constraints = [cap, cp.multiply(slope, x) >= 1, cp.norm(x) <= 10, cp.log(x[1]) >= 0]
     try:
@@ -156,6 +156,6 @@ def _check_internals() -> None:
 def cvxpy_layer(
     problem: cp.Problem, parameters: list[cp.Parameter], outputs: list[cp.Variable]
 ) -> CvxpyLayer:
-    """A cvxpylayers layer on this back end. Call it with ``solver_args={"report": Report()}``."""
+    """A cvxpylayers layer on this back end. Call it with ``solver_args={"report": DualRequest()}``."""
     _check_internals()
     return _layer(problem, parameters, outputs)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from trustdro.engines.base import BY_REGION, Failures, Inputs
-from trustdro.engines.conic.backend import Report, cvxpy_layer
+from trustdro.engines.conic.backend import DualRequest, cvxpy_layer
 from trustdro.engines.conic.program import formulate
 from trustdro.engines.conic.solver import REQUIRED
 from trustdro.engines.exact import ExactEngine
@@ -33,7 +33,7 @@ class _Compiled:
             program.problem, list(program.settings.values()), list(program.outputs.values())
         )
 
-    def __call__(self, values: dict[str, torch.Tensor], report: Report) -> dict[str, torch.Tensor]:
+    def __call__(self, values: dict[str, torch.Tensor], report: DualRequest) -> dict[str, torch.Tensor]:
         parts = values["samples"].split(self.program.samples.rows)
         values = values | {f"samples {index}": part for index, part in enumerate(parts)}
         for name, parameter in self.program.settings.items():
@@ -71,7 +71,7 @@ class _Instance:
     ) -> None:
         weights = inputs.get("weights", np.ones(1))
         self._report, self._limited = (
-            Report(tighten=weights.min() < FAINT * weights.max()),
+            DualRequest(tighten=weights.min() < FAINT * weights.max()),
             "budget" in inputs,
         )
         with torch.inference_mode(False), torch.enable_grad():
@@ -108,7 +108,7 @@ class _Instance:
         return {name: gradient.numpy().copy() for name, gradient in zip(names, found, strict=True)}
 
 
-class _Solved:
+class _ConicResult:
     def __init__(
         self, inputs: Inputs, size: int, instances: dict[int, _Instance], failures: Failures
     ) -> None:
@@ -158,7 +158,7 @@ class ConicEngine:
         self._problem = problem
         self._compiled = lru_cache(maxsize=8)(lambda *shape: _Compiled(problem, *shape))
 
-    def __call__(self, inputs: Inputs, differentiated: Collection[str]) -> _Solved:
+    def __call__(self, inputs: Inputs, differentiated: Collection[str]) -> _ConicResult:
         batch, count, dimensions = inputs["samples"].shape
         self._check_size(count, dimensions)
         for reach in {"ball" if radius else "none" for radius in inputs["radius"]}:
@@ -177,7 +177,7 @@ class ConicEngine:
         else:
             list(map(solve, range(batch)))
         failures = dict(sorted(failures.items()))
-        return _Solved(inputs, self._problem.decision_size(dimensions), instances, failures)
+        return _ConicResult(inputs, self._problem.decision_size(dimensions), instances, failures)
 
     def _solve(self, inputs: Inputs, differentiated: Collection[str]) -> _Instance:
         def solved(reach: str) -> _Instance:

@@ -21,12 +21,12 @@ class Program:
     """
 
     problem: cp.Problem
-    samples: "Samples"
+    samples: "SampleParameters"
     settings: dict[str, cp.Parameter]
     outputs: dict[str, cp.Variable]
 
 
-class Samples:
+class SampleParameters:
     """The samples as parameters, a few rows in each.
 
     CVXPY needs memory quadratic in a parameter's size to multiply by it entry by entry.
@@ -74,7 +74,7 @@ def formulate(problem: Problem, pieces: Pieces, count: int, reach: str, limited:
         problem.constraints.stated(size) if problem.constraints else (cp.Variable(size), [], [])
     )
     samples, tie, s, lambda_ = (
-        Samples(count, pieces.dimensions),
+        SampleParameters(count, pieces.dimensions),
         cp.Variable(size),
         cp.Variable((count, pieces.blocks)),
         cp.Variable(),
@@ -108,7 +108,7 @@ def formulate(problem: Problem, pieces: Pieces, count: int, reach: str, limited:
 
 
 def _ball(
-    pieces: Pieces, order: int, samples: Samples, slope: Any, lambda_: Any, radius: Any
+    pieces: Pieces, order: int, samples: SampleParameters, slope: Any, lambda_: Any, radius: Any
 ) -> tuple[Any, list[Any]]:
     """Return how far the adversary can raise each piece at each sample, and the constraints on lambda."""
     count = samples.count

@@ -30,7 +30,7 @@ class Instances:
     budget: Array | None
 
 
-class State:
+class Iterate:
     """The optimal allocation at one lambda per instance."""
 
     def __init__(self, instances: Instances, lambda_: Array, near: Array | None = None) -> None:
@@ -100,27 +100,27 @@ class State:
         return rising, (rising & lowest) | (allowance == 0)
 
 
-def search(instances: Instances) -> tuple[State, State]:
+def search(instances: Instances) -> tuple[Iterate, Iterate]:
     """Return the states on the two sides of the optimal lambda.
 
     They are one, unless the slope jumps between them.
     """
     regions, allowance = instances.regions, instances.allowance
-    state = State(instances, _start(regions, allowance))
+    state = Iterate(instances, _start(regions, allowance))
     if not allowance.any() or (regions.order == 1 and (regions.least_lambda == regions.top_lambda).all()):
         return state, state
     bracket, states = _Bracket(instances), [state]
     for _ in range(MOST_STEPS):
         if bracket.narrow(state):
             break
-        state = State(instances, bracket.guess(state), state.split.price)
+        state = Iterate(instances, bracket.guess(state), state.split.price)
         states = [*states[-3:], state]
     else:
         raise SolveError(f"the search for lambda did not end in {MOST_STEPS} steps")
 
-    def at(lambda_: Array) -> State:
+    def at(lambda_: Array) -> Iterate:
         known = (other for other in states if np.array_equal(other.lambda_, lambda_))
-        return next(known, None) or State(instances, lambda_, state.split.price)
+        return next(known, None) or Iterate(instances, lambda_, state.split.price)
 
     above = at(bracket.ends[1])
     return above if np.array_equal(*bracket.ends) else at(bracket.ends[0]), above
@@ -146,7 +146,7 @@ class _Bracket:
         self._widths, self._margin = [np.full(count, np.inf)] * 4, np.full(count, 0.4 * CLOSE)
         self._done = np.zeros(count, bool)
 
-    def narrow(self, state: State) -> bool:
+    def narrow(self, state: Iterate) -> bool:
         """Take a state in. Returns whether every instance is settled."""
         rising, optimal = state.verdict()
         sides = np.array([~rising | optimal, rising | optimal]) & ~self._done
@@ -157,7 +157,7 @@ class _Bracket:
         self._done = self._widths[-1] <= CLOSE * self.ends[1]
         return bool(self._done.all())
 
-    def guess(self, state: State) -> Array:
+    def guess(self, state: Iterate) -> Array:
         """The lambda to try next.
 
         Holding the state's budget price overshoots, so it soon gives the other end.

@@ -13,7 +13,7 @@ import pyarrow.csv
 from trustdro.errors import InputError
 from trustdro.io.cells.encoding import CHUNK, detect_encoding
 from trustdro.io.cells.table import Table
-from trustdro.io.files.request import NAMING, Plan, Request
+from trustdro.io.files.request import NAMING, Request, Schema
 from trustdro.io.layouts import SAMPLE_ROWS, Found
 
 
@@ -33,17 +33,17 @@ class Delimited:
             if trials[mark].rank[0] == 3:
                 break
         self.delimiter = max(trials, key=lambda mark: trials[mark].rank)
-        self.plan = Plan.of(str(path), trials[self.delimiter], request.kind, fixed, self.delimiter)
+        self.schema = Schema.of(str(path), trials[self.delimiter], request.kind, fixed, self.delimiter)
         self.skip = trials[self.delimiter].row + 1
         spaced = any(f'{self.delimiter} "' in line for line in lines)
-        self.is_plain = not spaced and self.plan.header.names[self.plan.width - 1] != ""
+        self.is_plain = not spaced and self.schema.header.names[self.schema.width - 1] != ""
 
     def arrow_options(self, *, whole: bool = False) -> tuple[Any, Any, Any]:
         """To read a ``whole`` small file in one thread, with the columns of names as dictionaries."""
-        names, few = list(map(str, range(self.plan.width))), pa.dictionary(pa.int32(), pa.string())
+        names, few = list(map(str, range(self.schema.width))), pa.dictionary(pa.int32(), pa.string())
         types = {
             name: few if whole and key in {*NAMING, "output_type"} else pa.string()
-            for name, key in zip(names, self.plan.keys, strict=False)
+            for name, key in zip(names, self.schema.keys, strict=False)
         }
         return (
             pyarrow.csv.ReadOptions(
@@ -64,19 +64,21 @@ class Delimited:
         if not self.is_plain:
             raise pa.ArrowInvalid("needs the careful reader")
         reader = pyarrow.csv.open_csv(self.path, *self.arrow_options())
-        yield from self.plan.from_batches(
+        yield from self.schema.from_batches(
             itertools.chain([reader.schema.empty_table()], reader), self.skip + 1
         )
 
     def irregular(self) -> Iterator[Table]:
         with self.path.open(encoding=self.encoding, newline="") as file:
             lines = (line.rstrip("\x1a") for line in itertools.islice(file, self.skip, None))
-            yield from self.plan.from_rows(
+            yield from self.schema.from_rows(
                 self._checked(csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True))
             )
 
     def _checked(self, reader: Any) -> Iterator[tuple[int, list[str]]]:
-        width = max(index for index, name in enumerate(self.plan.header.names[: self.plan.width]) if name) + 1
+        width = (
+            max(index for index, name in enumerate(self.schema.header.names[: self.schema.width]) if name) + 1
+        )
         for row in reader:
             number = self.skip + reader.line_num
             if any(cell.strip() for cell in row[width:]):

@@ -17,7 +17,7 @@ from trustdro.io.cells.matching import loose
 from trustdro.io.cells.table import Labels, Table
 from trustdro.io.files.delimited import Delimited
 from trustdro.io.files.limits import check_size
-from trustdro.io.files.request import Plan, Request
+from trustdro.io.files.request import Request, Schema
 from trustdro.io.files.typed import read_columnar, read_frame
 from trustdro.io.files.workbook import read_workbook
 from trustdro.io.layouts.base import clean
@@ -29,7 +29,7 @@ SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".arrow")  # of the tables in a
 class Sheet:
     """The rows that were kept, how to read them, and the values met in each column of ``--where``."""
 
-    plan: Plan
+    schema: Schema
     table: Table
     met: dict[str, set[str]]
 
@@ -66,9 +66,9 @@ def read_sheet(source: Path | pd.DataFrame, request: Request) -> Sheet:
             source, request, {key: value for key, value in fixed.items() if key.encode() not in names}
         )
         try:
-            return _collect(text.plan, text.regular(), request)
+            return _collect(text.schema, text.regular(), request)
         except pa.ArrowInvalid:
-            return _collect(text.plan, text.irregular(), request)
+            return _collect(text.schema, text.irregular(), request)
     except OSError as error:
         raise InputError(f"{source}: cannot be read ({error.strerror or error})") from None
     except (pa.ArrowException, UnicodeError, csv.Error) as error:
@@ -87,23 +87,23 @@ def read_many(paths: Sequence[Path], request: Request) -> Sheet:
     except (OSError, pa.ArrowException, UnicodeError, csv.Error) as error:
         raise InputError(str(error)) from None
     lengths = list(map(len, parts))
-    table = text.plan.table(
+    table = text.schema.table(
         pa.concat_tables(parts).combine_chunks().columns,
         np.concatenate([np.arange(2, length + 2) for length in lengths]),
     )
     files = Labels(list(map(str, paths)), np.repeat(np.arange(len(paths), dtype=np.int32), lengths))
-    return _collect(text.plan, [replace(table, files=files)], request)
+    return _collect(text.schema, [replace(table, files=files)], request)
 
 
-def _collect(plan: Plan, batches: Iterable[Table], request: Request) -> Sheet:
+def _collect(schema: Schema, batches: Iterable[Table], request: Request) -> Sheet:
     kept, count, met = [], 0, dict[str, set[str]]()
     used = [
-        plan.keys[index]
-        for index in sorted(plan.columns.used, key=lambda index: (plan.keys[index][0] == "#", index))
-        if index < plan.width
+        schema.keys[index]
+        for index in sorted(schema.columns.used, key=lambda index: (schema.keys[index][0] == "#", index))
+        if index < schema.width
     ]
     for batch in batches:
-        batch = request.keep(_where(batch, plan, request, met))
+        batch = request.keep(_where(batch, schema, request, met))
         blank = np.ones(len(batch), bool)
         for column in used:
             if blank.any():
@@ -112,14 +112,16 @@ def _collect(plan: Plan, batches: Iterable[Table], request: Request) -> Sheet:
         check_size(batch.name, count := count + len(batch), "rows after filtering")
     kept = [batch for batch in kept if len(batch)] or kept[:1]
     data = pa.concat_tables([batch.data for batch in kept])
-    return Sheet(plan, replace(kept[0], data=data, rows=np.concatenate([batch.rows for batch in kept])), met)
+    return Sheet(
+        schema, replace(kept[0], data=data, rows=np.concatenate([batch.rows for batch in kept])), met
+    )
 
 
-def _where(table: Table, plan: Plan, request: Request, met: dict[str, set[str]]) -> Table:
+def _where(table: Table, schema: Schema, request: Request, met: dict[str, set[str]]) -> Table:
     for name, values in request.options.where.items():
-        if clean(name) in plan.header.cleaned:
+        if clean(name) in schema.header.cleaned:
             labels, wanted = (
-                table.labels(plan.keys[plan.header.cleaned.index(clean(name))]),
+                table.labels(schema.keys[schema.header.cleaned.index(clean(name))]),
                 set(map(loose, values)),
             )
             met.setdefault(name, set()).update(labels.names)

@@ -39,7 +39,7 @@ class Request:
 
 
 @dataclass
-class Plan:
+class Schema:
     """A table's header and layout. Its columns go by their roles, and the others by "#" and their number."""
 
     name: str
@@ -51,7 +51,7 @@ class Plan:
     @classmethod
     def of(
         cls, name: str, found: Found, kind: Kind, fixed: Mapping[str, str], delimiter: str | None = None
-    ) -> "Plan":
+    ) -> "Schema":
         return cls(name, found.header, kind.require(name, found), fixed, delimiter)
 
     @property

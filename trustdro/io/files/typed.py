@@ -11,36 +11,36 @@ import pyarrow.parquet
 
 from trustdro.io.cells.table import Table
 from trustdro.io.files.limits import check_size
-from trustdro.io.files.request import BATCH_ROWS, Plan, Request
+from trustdro.io.files.request import BATCH_ROWS, Request, Schema
 from trustdro.io.layouts import SAMPLE_ROWS
 
 
-def read_frame(frame: pd.DataFrame, request: Request) -> tuple[Plan, list[Table]]:
+def read_frame(frame: pd.DataFrame, request: Request) -> tuple[Schema, list[Table]]:
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
         frame = frame.rename_axis("date")
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(levels)
     rows = [list(frame.columns), *frame.head(SAMPLE_ROWS).astype(object).to_numpy().tolist()]
-    plan = Plan.of(
+    schema = Schema.of(
         f"the frame of {request.kind.what}",
         request.kind.search(rows, request.options, within=1),
         request.kind,
         {},
     )
     arrays = []
-    for index in range(plan.width):
-        values, text = frame.iloc[:, index], plan.as_text(index)
+    for index in range(schema.width):
+        values, text = frame.iloc[:, index], schema.as_text(index)
         if values.dtype == object or isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
             values = values.astype(object).map(
                 lambda cell, text=text: "" if pd.isna(cell) is True else text(cell)
             )
         arrays.append(pa.array(values, from_pandas=True))
-    return plan, [plan.table(arrays, np.arange(1, len(frame) + 1))]
+    return schema, [schema.table(arrays, np.arange(1, len(frame) + 1))]
 
 
 def read_columnar(
     path: Path, request: Request, fixed: Mapping[str, str], *, is_arrow: bool
-) -> tuple[Plan, Iterator[Table]]:
+) -> tuple[Schema, Iterator[Table]]:
     if is_arrow:
         reader = pa.ipc.open_file(path)
         schema, batches = reader.schema, map(reader.get_batch, range(reader.num_record_batches))
@@ -55,7 +55,7 @@ def read_columnar(
         *zip(*(column.to_pylist() for column in first.slice(0, SAMPLE_ROWS).columns), strict=True),
     ]
     fixed = {name: value for name, value in fixed.items() if name not in schema.names}
-    plan = Plan.of(
+    schema = Schema.of(
         str(path), request.kind.search(rows, request.options, list(fixed), within=1), request.kind, fixed
     )
-    return plan, plan.from_batches(itertools.chain([first], batches), 1)
+    return schema, schema.from_batches(itertools.chain([first], batches), 1)

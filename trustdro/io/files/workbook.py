@@ -11,12 +11,12 @@ from typing import Any
 from trustdro.errors import InputError
 from trustdro.io.cells.table import Table
 from trustdro.io.files.limits import check_size
-from trustdro.io.files.request import Plan, Request
+from trustdro.io.files.request import Request, Schema
 from trustdro.io.layouts import SAMPLE_ROWS, Found
 from trustdro.labels import listing
 
 
-def read_workbook(path: Path, request: Request, fixed: Mapping[str, str]) -> tuple[Plan, list[Table]]:
+def read_workbook(path: Path, request: Request, fixed: Mapping[str, str]) -> tuple[Schema, list[Table]]:
     try:
         with zipfile.ZipFile(path) as archive:
             check_size(path, sum(item.file_size for item in archive.infolist()), "bytes of unpacked workbook")
@@ -29,8 +29,10 @@ def read_workbook(path: Path, request: Request, fixed: Mapping[str, str]) -> tup
             title: request.kind.search(rows, request.options, list(fixed)) for title, rows in tops.items()
         }
         title = _choose(path, found, request.kind.what)
-        plan = Plan.of(f"{path} (sheet {title!r})", found[title], request.kind, fixed)
-        return plan, list(plan.from_rows(_rows(plan, values[title], formulas[title], found[title].row + 2)))
+        schema = Schema.of(f"{path} (sheet {title!r})", found[title], request.kind, fixed)
+        return schema, list(
+            schema.from_rows(_rows(schema, values[title], formulas[title], found[title].row + 2))
+        )
     except InputError:
         raise
     except (zipfile.BadZipFile, KeyError, ValueError, SyntaxError) as error:
@@ -67,11 +69,11 @@ def _choose(path: Path, found: dict[str, Found], what: str) -> str:
     return titles[0] if titles else best
 
 
-def _rows(plan: Plan, values: Any, formulas: Any, first: int) -> Iterator[tuple[int, list[Any]]]:
+def _rows(schema: Schema, values: Any, formulas: Any, first: int) -> Iterator[tuple[int, list[Any]]]:
     """A program that writes formulas does not work them out, and their cells would look empty."""
     pairs = zip(values.iter_rows(min_row=first), formulas.iter_rows(min_row=first), strict=True)
     for number, (row, written) in enumerate(pairs, first):
-        for index in plan.columns.used:
+        for index in schema.columns.used:
             if (
                 index < len(row)
                 and row[index].value is None
@@ -79,7 +81,7 @@ def _rows(plan: Plan, values: Any, formulas: Any, first: int) -> Iterator[tuple[
                 and written[index].data_type == "f"
             ):
                 raise InputError(
-                    f"{plan.name}, row {number}, column {plan.header.names[index]!r}: the formula has no "
+                    f"{schema.name}, row {number}, column {schema.header.names[index]!r}: the formula has no "
                     "stored "
                     "value; open the workbook in a spreadsheet program and save it again"
                 )

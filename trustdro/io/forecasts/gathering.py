@@ -138,7 +138,7 @@ class Gathering:
 
     def _parse(self, sheet: Sheet, model: str) -> tuple[Rows | None, Rows | None]:
         """The rows at the chosen horizon and at the shorter ones. A fault in those does not count."""
-        table, series, horizon = sheet.table, sheet.plan.columns.series, self._picker.options.horizon
+        table, series, horizon = sheet.table, sheet.schema.columns.series, self._picker.options.horizon
         lesser = table.labels("horizon").where(lambda name: horizon is not None and steps(name) < horizon)
         chosen = (
             parse(table.filter(~lesser), series, model, self.options, timed=self.timed)

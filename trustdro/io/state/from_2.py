@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from trustdro.contest import Memory, padded, weights
+from trustdro.online import Memory, padded, weights
 from trustdro.trust.magnitude import RECENT_EVENTS
 from trustdro.trust.rules import adaptive
 from trustdro.validation import Array
@@ -88,15 +88,16 @@ def _level(old: Memory) -> Memory:
     total, count = old["typical"]
     return {
         "lag": old["terms"][0],
-        "energy": old["energy"][0] * (count / total) ** 2 if total else np.zeros(()),
+        "accumulator": old["energy"][0] * (count / total) ** 2 if total else np.zeros(()),
         "regret": old["regret"][:2] - old["regret"][:2].min(),
         "typical": old["typical"],
     }
 
 
 def _spread(old: Memory, peak: Array) -> Memory:
-    kept = {name: old[name] for name in ("histogram", "last_errors", "count", "typical", "events", "caution")}
+    kept = {name: old[name] for name in ("histogram", "last_errors", "count", "typical", "events")}
     return kept | {
+        "damping": old["caution"],
         "errors": old["pooled_error"],
         "predictors": old["pooled_signs"][PREDICTORS] + 0.1 * old["pooled_error"],
         "scale_regret": np.zeros(3),

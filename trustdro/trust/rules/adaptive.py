@@ -8,9 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from trustdro.contest import MEMORY, Memory, adaptive_step, add_regret, bounded, divide, padded, weights
+from trustdro.online import MEMORY, Memory, adaptive_step, add_regret, bounded, divide, padded, weights
 from trustdro.trust import simplex
-from trustdro.trust.rules.base import Feedback, Proposal
+from trustdro.trust.rules.base import Proposal, RuleFeedback
 from trustdro.validation import Array
 
 POOLED, RECORD, FAST = range(3)
@@ -36,7 +36,7 @@ class AdaptiveRule:
     def widen(self, memory: Memory, sources: int, regions: int) -> Memory:
         start = {
             "pooled_logits": np.zeros(sources),
-            "pooled_energy": np.zeros(()),
+            "pooled_accumulator": np.zeros(()),
             "record": np.zeros((2, sources, regions)),  # the sum of relative errors, and their count
             "regret": np.zeros(3),
             "typical": np.zeros(2),
@@ -53,7 +53,7 @@ class AdaptiveRule:
         trust = np.tensordot(weights(memory["regret"], HEAD_START), candidates, 1)
         return Proposal(trust, {"trusts": candidates})
 
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
+    def learn(self, memory: Memory, feedback: RuleFeedback) -> Memory:
         """Score each candidate ``t_c`` by ``L + g . (t_c - t)``, uncorrected, and move it by its gradient."""
         gradient, score, stake = feedback.gradient, feedback.score, _stake(feedback)
         candidates = padded(feedback.proposal.notes["trusts"], *gradient.shape)
@@ -80,19 +80,19 @@ class TrustOnlyRule(AdaptiveRule):
     corrections: ClassVar[tuple[str, ...]] = ()
 
 
-def _stake(feedback: Feedback) -> Array:
+def _stake(feedback: RuleFeedback) -> Array:
     """The loss by region. One that may be negative is no yardstick; what trust could have changed is one."""
     if feedback.score.loss is not None:
         return feedback.score.loss
     return np.abs(simplex.along(feedback.gradient, feedback.present)).sum(0) / 4
 
 
-def _pooled_step(memory: Memory, in_logits: Array, feedback: Feedback) -> Memory:
+def _pooled_step(memory: Memory, in_logits: Array, feedback: RuleFeedback) -> Memory:
     """AdaGrad on one logit per source."""
     power = in_logits @ in_logits / feedback.present.any(1).sum()
-    step, energy = adaptive_step(in_logits, memory["pooled_energy"], power)
+    step, accumulator = adaptive_step(in_logits, memory["pooled_accumulator"], power)
     logits = memory["pooled_logits"] + LOGIT_STEP * feedback.score.caution * step
-    return {"pooled_logits": bounded(logits, LOGIT_RANGE), "pooled_energy": energy}
+    return {"pooled_logits": bounded(logits, LOGIT_RANGE), "pooled_accumulator": accumulator}
 
 
 def _relative_error(memory: Memory) -> Array:
@@ -102,14 +102,14 @@ def _relative_error(memory: Memory) -> Array:
     return (errors + BORROWED * overall[:, None]) / (counts + BORROWED)
 
 
-def _record_step(memory: Memory, feedback: Feedback) -> Memory:
+def _record_step(memory: Memory, feedback: RuleFeedback) -> Memory:
     """A relative error is a source's over the mean of those present, so one event has a bounded say."""
     seen = feedback.present & (feedback.score.size > 0)
     errors = (feedback.errors + feedback.score.resolution) * seen
     return {"record": MEMORY**seen * memory["record"] + [divide(errors, errors.sum(0)) * seen.sum(0), seen]}
 
 
-def _fast_step(memory: Memory, gradient: Array, excess: Array, feedback: Feedback) -> Memory:
+def _fast_step(memory: Memory, gradient: Array, excess: Array, feedback: RuleFeedback) -> Memory:
     """Half of Polyak's step, ``-excess * g / (|g|**2 + (excess / 10)**2)``, kept on the simplex."""
     trust, present, score = memory["fast_trust"], feedback.present, feedback.score
     direction = simplex.along(gradient, present) * (score.size > 0)

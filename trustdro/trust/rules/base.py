@@ -7,7 +7,7 @@ saves. Arrays span all H sources and K regions known so far.
 from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
-from trustdro.contest import Memory, Score
+from trustdro.online import Memory, Score
 from trustdro.validation import Array
 
 
@@ -18,7 +18,7 @@ class Proposal:
 
 
 @dataclass
-class Feedback:
+class RuleFeedback:
     """What became of a proposal."""
 
     proposal: Proposal
@@ -41,6 +41,6 @@ class Rule(Protocol):
 
     def propose(self, memory: Memory, present: Array) -> Proposal: ...
 
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
+    def learn(self, memory: Memory, feedback: RuleFeedback) -> Memory:
         """Return the new memory, leaving the old one as it is."""
         ...

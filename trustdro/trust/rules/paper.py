@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from trustdro.contest import Memory
 from trustdro.errors import InputError
+from trustdro.online import Memory
 from trustdro.trust import simplex
-from trustdro.trust.rules.base import Feedback, Proposal
+from trustdro.trust.rules.base import Proposal, RuleFeedback
 from trustdro.validation import Array
 
 
@@ -42,7 +42,7 @@ class PaperRule:
     def propose(self, memory: Memory, present: Array) -> Proposal:
         return Proposal(simplex.renormalise(memory["trust"], present))
 
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
+    def learn(self, memory: Memory, feedback: RuleFeedback) -> Memory:
         trust = np.maximum(memory["trust"] - self.step_size * feedback.gradient, 0)
         trust = np.where(trust.any(0), trust, memory["trust"])
         return {"trust": trust / trust.sum(0)}

@@ -19,7 +19,7 @@ Progress: TypeAlias = Callable[[Sequence[Any], str], Iterable[Any]]
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Trial:
     history: History  # the events that are decided, without the benchmark
     reference: History | None  # the benchmark alone
     pipeline: Pipeline

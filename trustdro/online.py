@@ -101,10 +101,10 @@ def add_regret(regret: Array, relative_loss: Array, *, recency: float = RECENCY)
     return np.minimum(regret - regret.min(0), WORST_REGRET)
 
 
-def adaptive_step(gradient: Array, energy: Array, power: Array) -> tuple[Array, Array]:
-    """AdaGrad with fading memory: the step, of length one at most, and the new accumulator ``energy``.
+def adaptive_step(gradient: Array, accumulator: Array, power: Array) -> tuple[Array, Array]:
+    """AdaGrad with fading memory: the step, of length one at most, and the new accumulator.
 
     The gradient is in units of a usual loss, and ``power`` is its mean square.
     """
-    energy = MEMORY * energy + power
-    return -gradient / np.sqrt(energy + FAINT**2), energy
+    accumulator = MEMORY * accumulator + power
+    return -gradient / np.sqrt(accumulator + FAINT**2), accumulator

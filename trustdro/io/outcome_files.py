@@ -165,7 +165,7 @@ def _read(
 
 
 def _parse(sheet: Sheet, options: ReadOptions, timed: bool) -> list[Rows]:
-    table, series = sheet.table, sheet.plan.columns.series
+    table, series = sheet.table, sheet.schema.columns.series
     labels = {
         "event": read_events(table, "event", options.date_order, timed=timed),
         "region": table.names("region") if "region" in table else Labels.constant(ONE_REGION, len(table)),
