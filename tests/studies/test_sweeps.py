@@ -104,3 +104,18 @@ def test_a_sweep_over_histories_and_problems_goes_on(tmp_path):
     tables = [sweep(partial(backtested, tmp_path), g, store=tmp_path / "store") for g in (used, used, grid())]
     assert (tmp_path / "calls").read_text() == "11"
     assert tables[2]["loss"].tolist() == tables[0]["loss"].tolist() and tables[0]["loss"].nunique() == 2
+
+
+def test_a_key_tells_what_the_code_does_not(tmp_path):
+    path = tmp_path / "data.txt"
+
+    def run(factor):
+        return {"product": factor * int(path.read_text())}
+
+    def product(key):
+        return sweep(run, {"factor": [2]}, store=tmp_path / "finished", key=key)["product"].item()
+
+    path.write_text("3")
+    assert product("first") == 6
+    path.write_text("4")
+    assert (product("first"), product("second")) == (6, 8)

@@ -20,6 +20,7 @@ def sweep(
     workers: int = 1,
     store: str | PathLike[str] | None = None,
     cluster: str | None = None,
+    key: Any = None,
 ) -> pd.DataFrame:
     """Call ``run(**setting)`` for every combination in ``grid``.
 
@@ -39,6 +40,9 @@ def sweep(
         one that you trust.
     cluster : str, optional
         The address of a Dask scheduler to run on instead. Its workers need not see ``store``.
+    key : optional
+        What else a stored run depends on, such as a data file's hash or a version. A run is repeated when
+        this changes, too.
 
     Returns
     -------
@@ -51,7 +55,7 @@ def sweep(
     if workers == 0:
         raise InputError("workers must be a positive number, or -1 for one per core")
     settings = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    shelf = _Shelf(run, settings, store)
+    shelf = _Shelf(run if key is None else (run, key), settings, store)
     results = {index: kept for index in range(len(settings)) if (kept := shelf.get(index)) is not None}
     missing = [(index, setting) for index, setting in enumerate(settings) if index not in results]
     with ExitStack() as stack:
