@@ -11,7 +11,7 @@ import trustdro as td
 from trustdro.corrections import level
 from trustdro.corrections.spread import mix, scale, shape
 from trustdro.data import timeline
-from trustdro.data.forecasts import positions
+from trustdro.labels import positions
 from trustdro.trust import Decision
 from trustdro.trust.rules import adaptive
 

@@ -185,7 +185,7 @@ def stock(data: Path) -> None:
         rows[name].append(
             over(run(history, budget=tight and mean_demand(history), carry_over=share), "benchmark")
         )
-    by_horizon("FluSight with stock: cost over that of ordering up to the ensemble", rows)
+    by_horizon("FluSight with stock: cost over that of the ensemble under its better policy", rows)
     history, clock = read(data, "flusight", 2), [time.perf_counter()]
     for share in (0.0, 1.0):
         run(history, carry_over=share)

@@ -5,6 +5,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from trustdro.errors import InputError
 
 MONTH_DOT_YEAR = re.compile(r"(0?[1-9]|[1-4][0-9]|5[0-3])\.(19|20)[0-9][0-9]")  # or a week; not a decimal
@@ -43,6 +46,14 @@ def as_names(what: str, names: Iterable[object] | None, count: int | None = None
             f"{what} must be distinct: {listing(n for n, c in Counter(text).items() if c > 1)} repeats"
         )
     return text
+
+
+def positions(names: Iterable[str], among: Iterable[str]) -> NDArray[np.intp]:
+    """The index of each name, or -1."""
+    if isinstance(names, tuple) and isinstance(among, tuple) and names == among:
+        return np.arange(len(names))
+    index = {name: position for position, name in enumerate(among)}
+    return np.array([index.get(name, -1) for name in names], dtype=np.intp)
 
 
 def printable(name: str) -> str:

@@ -247,7 +247,6 @@ def test_two_updates_at_once_lose_no_outcome(cli, train):
             subprocess.Popen([sys.executable, "-c", SLOW, *UPDATE[:-1], name], stdout=subprocess.DEVNULL)
         )
     assert [run.wait(60) for run in runs] == [0, 0]
-    assert (
-        json.loads(saved())["learner"]["events"][-1]["demand"]
-        == observed.set_index("region")["demand"].to_dict()
-    )
+    table = td.TrustLearner.load("run/state.json").allocation_table()
+    assert table["demand"][-4:].tolist() == observed["demand"].tolist()
+    assert pd.read_csv("run/allocations.csv")["demand"].notna().all()

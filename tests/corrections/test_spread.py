@@ -82,7 +82,7 @@ def test_finite_differences_agree_in_every_parameter():
     for estimator in (Analytic(), FiniteDifference(1e-7)):
         learner = td.backtest(PROBLEM, history[:7], gradient=estimator, samples=20).learner
         learner.decide(history.forecasts[7], "next")
-        gradients.append(learner.ledger.open["next"].plan.run.gradient(history.demand[7]))
+        gradients.append(learner.replay.open["next"].plan.run.gradient(history.demand[7]))
     assert len(gradients[0]) == 6
     for name, values in gradients[0].items():
         assert np.abs(values).min() > 0 or name.endswith("below")  # the allocation lies above the median

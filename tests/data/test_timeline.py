@@ -11,6 +11,7 @@ from tables import dated, days, newest
 
 import trustdro as td
 from trustdro.data import Issue, Report, Round, timeline
+from trustdro.evaluation.simulator import Simulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
 PROBLEM = td.AllocationProblem(5, 1)
@@ -26,9 +27,10 @@ SCHEDULES = {
 def decisions(forecasts, observed, **options):
     history = td.read_history(forecasts, observed, horizon=forecasts["horizon"].max())
     result = td.backtest(PROBLEM, history, samples=20, **options)
-    return np.array([issue.date for issue in history.issues]), result.shipments[
-        [0, result.methods.index("textbook")]
-    ]
+    runs = result.shipments[[0, result.methods.index("textbook")]]
+    if options["carry_over"]:  # both policies of each rival, since the better is only chosen at the end
+        runs = np.concatenate([runs[:1], *Simulator(result.trial, [result.trust]).allocate()])
+    return np.array([issue.date for issue in history.issues]), runs
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)

@@ -88,7 +88,7 @@ def test_a_state_of_version_1_opens_whole_and_goes_on(rule, tmp_path):
     learner = td.TrustLearner.load(path)
     pd.testing.assert_frame_equal(learner.trust, pd.DataFrame(stored["trust"]).T, check_names=False)
     assert learner.waiting == {"1": ("2",)}
-    assert learner.ledger.records.latest == {item["event"]: item["demand"] for item in stored["events"]}
+    assert all(learner.book.values("demand", item["event"]) == item["demand"] for item in stored["events"])
     # The others learn faster now, and the default has gained the spread.
     tolerance = 1e-7 if rule == "paper" else 0.1
     later, expected = released.steps(learner, range(7, 12)), RELEASED["allocations"][rule][7:]
@@ -128,12 +128,15 @@ def test_a_state_of_version_2_opens_whole(name, tmp_path):
     stored, path = json.loads((FIXTURES / name).read_text())["learner"], tmp_path / name
     td.TrustLearner.load(FIXTURES / name).save(path)
     now, learner = json.loads(path.read_text())["learner"], td.TrustLearner.load(path)
-    assert all(now[key] == stored[key] for key in ("problem", "settings", "events", "held", "stock", "seen"))
+    assert all(now[key] == stored[key] for key in ("problem", "settings"))
     np.testing.assert_allclose(learner.trust, pd.DataFrame(stored["trust"]).T, atol=1e-9)
-    assert list(learner.ledger.open) == list(stored["open"])
-    for event, decision in learner.ledger.open.items():  # so each teaches by the decision that was made
+    for item in stored["events"]:
+        assert learner.book.values("demand", item["event"]) == item["demand"]
+        assert learner.book.advice[item["event"]].allocation.tolist() == item["allocation"]
+    assert list(learner.replay.open) == list(stored["open"])
+    for event, decision in learner.replay.open.items():  # so each teaches by the decision that was made
         again = learner.model.run(decision.plan, learner.roster).allocation
-        np.testing.assert_allclose(again, learner.ledger.entries[event].allocation, rtol=1e-7)
+        np.testing.assert_allclose(again, learner.book.advice[event].allocation, rtol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:some rounds have no forecast")

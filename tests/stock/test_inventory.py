@@ -1,5 +1,7 @@
 """Stock in the learner and the backtest."""
 
+import copy
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from tables import dated, newest
 
 import trustdro as td
+from trustdro.evaluation.simulator import Simulator
 from trustdro.trust import Analytic, FiniteDifference
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
@@ -88,8 +91,9 @@ def test_demand_in_a_gap_draws_on_the_stock():
     with pytest.warns(td.DataWarning, match="gap before '4'"):
         assert learner.decide(certain(100), 4).on_hand == pytest.approx([90 - 25])
     learner.observe([40], 4)
-    with pytest.warns(td.DataWarning, match="nothing is known between '4' and '9'"):
-        assert learner.decide(certain(100), 9).on_hand == pytest.approx([60])
+    with pytest.warns(td.DataWarning, match="nothing is known between '4' and '99'"):
+        assert copy.deepcopy(learner).decide(certain(100), 99).allocation == pytest.approx([100 - 60])
+    assert learner.decide(certain(25), 7).allocation == pytest.approx([25 - (60 - 2 * 25)])
 
 
 @pytest.mark.parametrize("engine", ["exact", "cvxpylayers"])
@@ -120,7 +124,7 @@ def test_finite_differences_agree_through_the_paths():
         learner = td.backtest(
             td.AllocationProblem(5, 1), past[:5], carry_over=0.9, gradient=estimator, samples=10
         ).learner
-        gradients.append(learner.ledger.open[past.events[4]].plan.run.gradient(np.array([500.0, 900])))
+        gradients.append(learner.replay.open[past.events[4]].plan.run.gradient(np.array([500.0, 900])))
     assert len(gradients[0]) == 1 + 3 * 5 and np.abs(gradients[0][f"{past.events[3]}/level/factor"]).max() > 0
     for name, values in gradients[0].items():
         np.testing.assert_allclose(gradients[1][name], values, rtol=1e-3, atol=1e-3)
@@ -132,7 +136,9 @@ def test_the_baselines_order_up_to_their_sums():
     earlier = [{str(int(event) - 1): forecast} for event in events]
     past = td.History([forecast] * 4, [[4], [15], [9], [9]], events, delay=1, earlier=earlier)
     result = td.backtest(td.AllocationProblem(5, 1), past, benchmark="ref", carry_over=1)
-    shipments = dict(zip(result.methods, result.shipments[..., 0].tolist(), strict=False))
+    ours, theirs = Simulator(result.trial, [np.ones((4, 1, 1))]).allocate()[..., 0].tolist()
+    shipments = dict(zip(["textbook", "median", "equal", "a", "benchmark"], theirs, strict=True))
+    assert ours[-1] == pytest.approx([12, 12, 4, 12])  # it knows that a shortage is not made up
     assert shipments["benchmark"] == pytest.approx([12, 24 - 12, 24 - 8 - 12, 24 - 5 - 4])
     assert shipments["median"] == pytest.approx([10, 20 - 10, 20 - 6 - 10, 20 - 1 - 4])
     # The summed forecasts missed by 4 - 10 and by 19 - 20, whose 5/6-quantile is -1 - 5/6.

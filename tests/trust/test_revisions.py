@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import trustdro as td
-from trustdro.trust.ledger import REVISABLE
+from trustdro.trust.replay import REVISABLE
 
 HISTORY = td.simulate_wildfire(150)
 

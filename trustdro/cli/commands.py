@@ -73,6 +73,11 @@ state_file = click.option(
     "--state", type=PATH, required=True, metavar="FILE", help="The state.json that train --out wrote."
 )
 regions_file = click.option("--regions", type=PATH, help="A table of per-region costs, usage and support.")
+shipments_file = click.option(
+    "--shipments",
+    type=PATH,
+    help="What was really sent: event,region,shipped, by the event that it arrives for.",
+)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
 
@@ -85,6 +90,7 @@ def main() -> None:
 @main.command()
 @click.option("--forecasts", type=PATH, help="A table of forecasts, or a hub's folder.")
 @click.option("--observed", type=PATH, help="A table of what happened, or a hub's folder.")
+@shipments_file
 @regions_file
 @click.option("--under-cost", type=AMOUNT, help="The cost of a unit of unmet demand. Required with files.")
 @click.option("--over-cost", type=AMOUNT, help="The cost of a unit too many. Required with files.")
@@ -193,7 +199,16 @@ def train(**flags: Any) -> None:
     "--whole-units", is_flag=True, help="Allocate whole numbers, within the budget and at least cost."
 )
 @click.option(
-    "--stock", type=PATH, help="A table of counted stock by region. It replaces the computed stock."
+    "--stock",
+    type=PATH,
+    help="A count: region, stock, and any on_order and date. It replaces what was computed.",
+)
+@shipments_file
+@click.option(
+    "--review",
+    type=click.IntRange(min=1),
+    metavar="EVENTS",
+    help="How many events the shipment has to last for.  [default: as many as lay between the last rounds]",
 )
 @regions_file
 @selection
@@ -219,13 +234,16 @@ def allocate(form: str, as_csv: bool, as_json: bool, **flags: Any) -> None:
 
 @main.command()
 @state_file
-@click.option("--observed", type=PATH, required=True, help="A table of what happened, or a hub's folder.")
+@click.option("--observed", type=PATH, help="A table of what happened, or a hub's folder.")
+@shipments_file
 @click.option("--revise", is_flag=True, help="Learn from changed values. A file with versions implies it.")
 @rows_and_columns
 @spelling
 @json_flag
 def update(**flags: Any) -> None:
-    """Learn from the decisions that were waiting for these outcomes."""
+    """Record what happened and what was shipped, and learn from it."""
+    if not (flags["observed"] or flags["shipments"]):
+        raise click.UsageError("give --observed, --shipments or both")
     with reporting() as notes:
         from trustdro.cli.update import run
 

@@ -17,6 +17,7 @@ STOCK_STEPS = (
     "trustdro train --forecasts rounds.csv --horizon 1 --observed observed.csv --regions regions.csv "
     "--carry-over 0.9 --out kept",
     "trustdro allocate --state kept/state.json --forecasts next-round.csv --stock stock.csv",
+    "trustdro update --state kept/state.json --observed next-observed.csv --shipments shipments.csv",
 )
 
 

@@ -1,68 +1,43 @@
-"""Keeps the report and the CSV files beside a state current, week by week."""
+"""Draws the report's weekly parts and the CSV files beside a state from its book."""
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-import pandas as pd
-
-from trustdro.errors import DataWarning
-from trustdro.io.state import State, locked
-from trustdro.io.writing import with_events_replaced, write_atomically
-from trustdro.trust import Decision
+from trustdro.errors import DataWarning, SolveError
+from trustdro.io import result_tables
+from trustdro.io.state import State
+from trustdro.io.writing import write_atomically
 
 
-def refresh(
-    state: Path,
-    saved: State,
-    changed: Collection[str],
-    *,
-    notes: list[str],
-    read: str,
-    decision: Decision | None = None,
-) -> None:
-    """Rewrite the rows of the ``changed`` events. Only files that ``train --out`` put there are touched."""
+def refresh(state: Path, saved: State, *, notes: list[str], read: str) -> None:
+    """Only the folder that ``train --out`` wrote is touched. The caller holds the state's lock."""
     from trustdro.report.week import with_week
 
     learner, folder = saved.learner, state.resolve().parent
-    first = min(map(learner.events.index, changed), default=None)
-    if first is None or state.resolve().name != "state.json":  # a copy of the state has no outputs of its own
-        return
-    events = (
-        learner.events[first:]
-        if learner.problem.keeps_stock
-        else [event for event in learner.events if event in changed]
-    )
-    with locked(state):
-        _rewrite(
-            folder / "allocations.csv",
-            lambda text: with_events_replaced(text, learner.allocation_table(events), learner.events),
-        )
-        if decision is not None:
-            _rewrite(
-                folder / "trust.csv",
-                lambda text: with_events_replaced(text, _trust_rows(decision), learner.events),
-            )
-        latest = decision if decision and decision.event == learner.events[-1] else None
-        _rewrite(
-            folder / "report.html",
-            lambda page: with_week(
-                page, learner, latest, trained=saved.trained, places=saved.places, notes=notes, read=read
-            ),
-        )
+    drawn: dict[str, Callable[[str], str]] = {
+        "allocations.csv": partial(result_tables.allocations, learner=learner, inherited=saved.inherited),
+        "trust.csv": partial(result_tables.trust, learner=learner),
+        "report.html": partial(
+            with_week, learner=learner, trained=saved.trained, places=saved.places, notes=notes, read=read
+        ),
+    }
+    present = [name for name in drawn if (folder / name).is_file()]
+    if present and state.resolve().name == "state.json":  # a copy of the state has no outputs of its own
+        for name in dict.fromkeys(["allocations.csv", *present]):
+            _rewrite(folder / name, drawn[name])
 
 
-def _trust_rows(decision: Decision) -> pd.DataFrame:
-    index = pd.MultiIndex.from_product(
-        [[decision.event], decision.sources, decision.regions], names=["event", "source", "region"]
-    )
-    return pd.DataFrame({"trust": decision.trust.ravel()}, index)[decision.trust.ravel() > 0].reset_index()
-
-
-def _rewrite(path: Path, change: Callable[[str], str]) -> None:
+def _rewrite(path: Path, draw: Callable[[str], str]) -> None:
     """The state is saved by now, so a file that is open elsewhere or was edited only gets a warning."""
     try:
-        if path.is_file():
-            write_atomically(path, change(path.read_text(encoding="utf-8-sig")))
-    except (OSError, ValueError) as error:
-        warnings.warn(f"{path} was not brought up to date: {error}", DataWarning, stacklevel=1)
+        old = path.read_text(encoding="utf-8-sig") if path.is_file() else ""
+        if (new := draw(old)) != old:
+            write_atomically(path, new)
+    except OSError as error:
+        message = f"{path} was not brought up to date, which the next allocate or update will do: {error}"
+        warnings.warn(message, DataWarning, stacklevel=1)
+    except (ValueError, SolveError) as error:
+        mend = "; move it away to have it written anew" * (path.name == "allocations.csv")
+        warnings.warn(f"{path} was not brought up to date: {error}{mend}", DataWarning, stacklevel=1)

@@ -16,7 +16,7 @@ from trustdro.io import hub, state
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import Reading, load_history
 from trustdro.io.regions import read_regions
-from trustdro.io.writing import csv_text, write_atomically
+from trustdro.io.writing import csv_text, write_together
 from trustdro.labels import amount
 from trustdro.problem import AllocationProblem
 from trustdro.studies import wildfire
@@ -31,6 +31,7 @@ READING = [field.name for field in fields(ReadOptions)]
 class TrainFlags:
     forecasts: Path | None
     observed: Path | None
+    shipments: Path | None
     regions: Path | None
     under_cost: float | None
     over_cost: float | None
@@ -83,7 +84,9 @@ class TrainFlags:
         misplaced = (
             simulated
             if self.forecasts
-            else self.given("benchmark", *sorted(set(READING) - {"date_order", "decimal", "encoding"}))
+            else self.given(
+                "benchmark", "shipments", *sorted(set(READING) - {"date_order", "decimal", "encoding"})
+            )
         )
         for name in misplaced:
             use = "the simulation, and does not go with" if self.forecasts else "your own files, and needs"
@@ -138,14 +141,17 @@ def run(flags: TrainFlags, notes: list[str]) -> None:
         test_loss = wildfire.out_of_sample(
             problem, fresh, learner.trust, fusion=learner.fusion, samples=flags.samples
         )
+    summary = _summary(result, test_loss)
     if flags.out:
         _write(flags, flags.out, result, reading, notes)
     if flags.as_json:
-        show_json(_summary(result, test_loss))
+        show_json(summary)
     else:
         _show(result, test_loss)
     if flags.forecasts:
         say(result.remarks["timing"], error=flags.as_json)
+    if problem.keeps_stock:
+        say(result.remarks["stock"], error=flags.as_json)
     if flags.out:
         say(
             f"Wrote allocations.csv, trust.csv, state.json and report.html to {flags.out}",
@@ -160,7 +166,14 @@ def _read(flags: TrainFlags) -> Reading:
     if options.sources and flags.benchmark:
         options = replace(options, sources=tuple(dict.fromkeys([*options.sources, flags.benchmark])))
     may_keep_stock = bool(flags.carry_over or flags.regions)
-    return load_history(flags.forecasts, flags.observed, options, earlier=may_keep_stock, progress=progress)
+    return load_history(
+        flags.forecasts,
+        flags.observed,
+        options,
+        shipments=flags.shipments,
+        earlier=may_keep_stock,
+        progress=progress,
+    )
 
 
 def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, Any]:
@@ -175,6 +188,8 @@ def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, An
         "timing": result.timing,
         "replay": result.replay,
         "events": len(result.losses),
+        "lead_time": result.lead_time,
+        "policies": result.policies.to_dict() if learner.problem.keeps_stock else None,
         "mean_loss": result.losses.mean().to_dict() | {"sources": result.source_losses.mean().to_dict()},
         **({} if test_loss is None else {"test_loss": test_loss}),
         "gain_over_equal": {"value": gain.value, "interval": gain.interval},
@@ -248,9 +263,8 @@ def _report(result: Backtest, reading: Reading, notes: list[str]) -> str:
 
 
 def _write(flags: TrainFlags, folder: Path, result: Backtest, reading: Reading, notes: list[str]) -> None:
-    saved = state.State(
-        result.learner, reading.options, flags.benchmark, reading.places, trained=len(result.history)
-    )
+    saved = state.State(result.learner, reading.options, flags.benchmark, reading.places, len(result.history))
+    saved.replay, saved.first_horizon = flags.replay, reading.first_horizon
     texts = {
         "allocations.csv": csv_text(result.allocation_table()),
         "trust.csv": csv_text(result.trust_table()),
@@ -260,5 +274,4 @@ def _write(flags: TrainFlags, folder: Path, result: Backtest, reading: Reading, 
     folder.mkdir(parents=True, exist_ok=True)
     with state.locked(folder / "state.json"):
         flags.check_out()  # another run may have finished meanwhile
-        for name, text in texts.items():
-            write_atomically(folder / name, text)
+        write_together({folder / name: text for name, text in texts.items()})

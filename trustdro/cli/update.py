@@ -1,9 +1,16 @@
 """``trustdro update``."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from trustdro.book.calendar import last_step
+from trustdro.book.facts import Book
+from trustdro.book.gaps import fits
+from trustdro.book.recording import differing
+from trustdro.book.timeline import stamped
 from trustdro.cli.outputs import refresh
 from trustdro.cli.terminal import say, show_json, show_table, show_trust
 from trustdro.data import Report, timeline
@@ -13,89 +20,109 @@ from trustdro.io import state as storage
 from trustdro.io.observations import Observations
 from trustdro.io.options import ReadOptions
 from trustdro.io.outcome_files import read_observed
+from trustdro.io.shipments import record_shipments
 from trustdro.labels import amount, listing
-from trustdro.trust import Outcome, TrustLearner
+from trustdro.trust import TrustLearner
 
 
 def run(
-    notes: list[str], *, state: Path, observed: Path, revise: bool, as_json: bool, **reading: Any
+    notes: list[str],
+    *,
+    state: Path,
+    observed: Path | None,
+    shipments: Path | None,
+    revise: bool,
+    as_json: bool,
+    **reading: Any,
 ) -> None:
-    hub.locate(observed)
-    with storage.editing(state) as saved:
-        learner = saved.learner
+    for path in filter(None, (observed, shipments)):
+        hub.locate(path)
+    read: list[str] = []
+    with storage.editing(
+        state, then=lambda saved: refresh(state, saved, notes=notes, read=" ".join(read))
+    ) as saved:
+        learner, options, before = saved.learner, saved.options.updated(**reading), saved.learner.book.copy()
         if not learner.events:
             raise InputError(f"{state} holds no decision yet; run `trustdro allocate` first")
-        found, reports = _read(observed, saved.options.updated(**reading), learner)
-        before, missing, revise = (
-            dict(learner.ledger.records.latest),
-            learner.waiting,
-            revise or bool(found.versions),
-        )
-        outcomes = list(learner.follow(timeline([], reports, decided=learner.events), revise=revise))
-    after = learner.ledger.records.latest
-    changed = [event for event in learner.events if after.get(event) != before.get(event)]
-    recorded = _recorded(learner, {event: missing[event] for event in changed if event in missing})
-    revised = _revised([outcome for outcome in outcomes if isinstance(outcome, Outcome)], before)
-    _warn(found, revised if not revise else [])
-    say(read := f"Read {found.describe()}.", error=True)
-    refresh(state, saved, changed, notes=notes, read=read)
+        revised: list[dict[str, Any]] = []
+        if observed is not None:
+            found = _read(observed, options, learner)
+            revise = revise or bool(found.versions)
+            items = timeline([], _reports(found, learner, replay=saved.replay), decided=learner.events)
+            revised = _revised(list(learner.follow(items, revise=revise)), before)
+            _warn(found, revised if not revise else [])
+            read.append(f"Read {found.describe()}.")
+        shipped = record_shipments(learner, shipments, options) if shipments else {}
+        summary = {
+            "recorded": _recorded(learner, before),
+            "revised": revised,
+            "shipped": shipped,
+            "waiting": learner.waiting,
+        }
+        trust = learner.trust
+    for line in read:
+        say(line, error=True)
     if as_json:
-        show_json(
-            {
-                "recorded": recorded,
-                "revised": revised,
-                "waiting": learner.waiting,
-                "trust": learner.trust.T.to_dict(),
-            }
-        )
+        show_json(summary | {"trust": trust.T.to_dict()})
     else:
-        _show(learner, recorded, len(revised) if revise else 0, unchanged=after == before)
+        _show(learner, summary | {"revised": revised if revise else []})
 
 
-def _read(path: Path, options: ReadOptions, learner: TrustLearner) -> tuple[Observations, list[Report]]:
-    """The file, and its reports on the events that were decided or that drew on the stock."""
-    calendar, regions = learner.ledger.calendar, learner.roster.regions
+def _read(path: Path, options: ReadOptions, learner: TrustLearner) -> Observations:
+    calendar, regions = learner.book.calendar, learner.roster.regions
     rows = read_observed(path, options, regions, timed=any("T" in event for event in calendar.events[-50:]))
-    found = Observations(rows, options, learner.events, regions)
-    reports = [
-        report
-        for report in found.versions or [Report(event, demand) for event, demand in found.demand.items()]
-        if report.event in calendar.place
-        or (learner.problem.keeps_stock and calendar.is_skipped(report.event))
-    ]
-    if not reports:
-        found.require_overlap()
+    found = Observations(rows, options, calendar.events, regions)
     found.check_names(learner.waiting)
-    outlooks = (decision.plan.outlooks[-1] for decision in learner.ledger.open.values())
+    horizons = (decision.plan.horizons[-1] for decision in learner.replay.open.values())
     expected = {
-        item.event: dict(zip(item.forecast.regions, item.consensus, strict=True)) for item in outlooks
+        item.event: dict(zip(item.forecast.regions, item.consensus, strict=True)) for item in horizons
     }
-    found.check_amounts(expected, calendar.step_before(len(calendar)))
-    return found, reports
+    found.check_amounts(expected, last_step(calendar.rounds))
+    return found
 
 
-def _recorded(learner: TrustLearner, missing: dict[str, tuple[str, ...]]) -> dict[str, dict[str, Any]]:
-    """By event, how many of the regions that were missing have their outcome now, and the loss in them."""
-    recorded = {}
-    for event, rows in (
-        learner.allocation_table(missing).dropna(subset="demand").groupby("event", sort=False)
-        if missing
-        else ()
-    ):
-        if len(new := rows[rows["region"].isin(missing[event])]):
+def _reports(found: Observations, learner: TrustLearner, *, replay: str) -> list[Report]:
+    """The reports on the events that were decided or that draw on the stock, read as in training."""
+    calendar = learner.book.calendar
+    own_step = found.step if any(event in calendar.place for event in found.demand) else None
+    accepted = set(filter(learner.accepts, found.demand))
+    strays = sorted(e for e in accepted if e not in calendar.place and not fits(calendar.events, e, own_step))
+    if not accepted.difference(strays):
+        found.require_overlap()
+    if strays:
+        message = f"{found.place}: {listing(strays, 3)} lies between the calendar's events, and is left out"
+        warnings.warn(message, DataWarning, stacklevel=1)
+    reports = [Report(event, demand) for event, demand in found.demand.items()]
+    if found.versions and replay == "as-known":
+        reports = [_unless_newest(report, found.demand, learner.book) for report in stamped(found.versions)]
+    return [report for report in reports if report.event in accepted and report.event not in strays]
+
+
+def _unless_newest(report: Report, newest: Mapping[str, Mapping[str, float]], book: Book) -> Report:
+    """Where the book has a region's newest value without a stamp, its older versions are no news."""
+    plain = [fact.values for fact in book.of("demand").get(report.event, ()) if fact.as_of is None]
+    recorded = book.values("demand", report.event)
+    settled = set().union(*plain) - differing(recorded, newest.get(report.event, {})).keys()
+    return replace(report, demand={r: value for r, value in report.demand.items() if r not in settled})
+
+
+def _recorded(learner: TrustLearner, before: Book) -> dict[str, dict[str, Any]]:
+    """By event, how many regions have their first outcome now, and the loss in them."""
+    recorded, touched = {}, {entry.event for entry in learner.book.log[len(before.log) :]}
+    for event, rows in learner.allocation_table(touched).dropna(subset="demand").groupby("event", sort=False):
+        if len(new := rows[~rows["region"].isin(list(before.values("demand", event)))]):
             recorded[event] = {"regions": len(new), "loss": float(new["loss"].sum())}
     return recorded
 
 
-def _revised(outcomes: list[Outcome], before: dict[str, dict[str, float]]) -> list[dict[str, Any]]:
+def _revised(outcomes: list[Any], before: Book) -> list[dict[str, Any]]:
     """The values that were on record and for which the file ends on another."""
-    last = {
-        (outcome.event, region): new for outcome in outcomes for region, (_, new) in outcome.revised.items()
-    }
+    last = {(item.event, region): new for item in outcomes for region, (_, new) in item.revised.items()}
+    recorded = {event: before.values("demand", event) for event, _ in last}
     return [
-        {"event": event, "region": region, "recorded": before[event][region], "revised": new}
+        {"event": event, "region": region, "recorded": recorded[event][region], "revised": new}
         for (event, region), new in last.items()
-        if before.get(event, {}).get(region, new) != new
+        if recorded[event].get(region, new) != new
     ]
 
 
@@ -117,25 +144,24 @@ def _warn(found: Observations, ignored: list[dict[str, Any]]) -> None:
         warnings.warn(message, DataWarning, stacklevel=1)
 
 
-def _show(
-    learner: TrustLearner, recorded: dict[str, dict[str, Any]], revised: int, *, unchanged: bool
-) -> None:
+def _show(learner: TrustLearner, summary: dict[str, Any]) -> None:
+    recorded, revised, shipped = summary["recorded"], summary["revised"], summary["shipped"]
     if recorded:
         show_table(
             ["recorded", "regions", "loss"],
             ([event, str(row["regions"]), amount(row["loss"])] for event, row in recorded.items()),
         )
+    if shipped:
+        total = sum(sum(amounts.values()) for amounts in shipped.values())
+        say(f"Recorded shipments of {amount(total)} for {listing(shipped, 3)}.")
     if revised:
-        say(f"Took {revised:,} revised value(s). Those of the last few events were learned again.")
-    if unchanged:
-        say("No new outcome, so nothing has changed.")
-    else:
+        say(f"Took {len(revised):,} revised value(s). Those of the last few events were learned again.")
+    if recorded or revised:
         show_trust(learner.trust)
-    if early := [
-        event
-        for event in learner.events[len(learner.events) - learner.delay :]
-        if event in learner.ledger.records.held
-    ]:
+    elif not shipped:
+        say("No new outcome, so nothing has changed.")
+    delayed = learner.events[max(len(learner.events) - learner.delay, 0) :]
+    if early := [event for event in delayed if event in learner.book.of("demand")]:
         say(
             f"With delay {learner.delay}, the outcomes of {listing(early)} will count after further "
             "allocations."

@@ -1,7 +1,8 @@
-"""Forecasts, observations and their versions, and the timeline that says what was known when."""
+"""Forecasts and histories, and the public names of the timeline."""
 
+from trustdro.book.rounds import Issue, Report, Round
+from trustdro.book.timeline import timeline
 from trustdro.data.forecasts import Forecast
 from trustdro.data.history import History
-from trustdro.data.timeline import Issue, Report, Round, timeline
 
 __all__ = ["Forecast", "History", "Issue", "Report", "Round", "timeline"]

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from trustdro.data.crossing import beyond_sorting, crossing, usual_sizes
 from trustdro.errors import DataWarning, InputError
-from trustdro.labels import as_names
+from trustdro.labels import as_names, positions
 from trustdro.validation import Array, as_array
 
 Names = Iterable[object] | None
@@ -232,14 +232,6 @@ def _uncrossed(values: Array) -> Array:
     values = values.copy()
     values[source[mended], region[mended]] = np.sort(rows[mended])
     return values
-
-
-def positions(names: Iterable[str], among: Iterable[str]) -> Array:
-    """The index of each name, or -1."""
-    if isinstance(names, tuple) and isinstance(among, tuple) and names == among:
-        return np.arange(len(names))
-    index = {name: position for position, name in enumerate(among)}
-    return np.array([index.get(name, -1) for name in names], dtype=np.intp)
 
 
 def _shaped(name: str, value: Any, dimensions: int) -> Array:

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from statistics import median_low
 from typing import Any
 
 import numpy as np
 
-from trustdro.data.calendar import Calendar, instant
+from trustdro.book.calendar import Calendar, instant
+from trustdro.book.rounds import Issue, Report, Round
+from trustdro.book.timeline import stamped, timeline
 from trustdro.data.forecasts import Forecast
-from trustdro.data.timeline import Issue, Report, Round, timeline
 from trustdro.errors import InputError
-from trustdro.labels import as_names
-from trustdro.validation import Array, as_array, choose, whole_number
+from trustdro.labels import as_names, event_key
+from trustdro.validation import Array, as_array, by_region, choose, whole_number
 
 REPLAYS = ("as-known", "newest")
 
@@ -38,7 +41,11 @@ class History:
     earlier : sequence of mappings, optional
         For each event, the same round's forecasts for the events before it. Stock needs these.
     skipped : mapping, optional
-        The demand, shape (K,), at events without a forecast. It draws on stock.
+        The demand, shape (K,), at events without a forecast. It draws on stock, and is then scored.
+    later : sequence of mappings, optional
+        Like ``earlier``, for the events after each. They serve a shipment that has to last for several.
+    shipments : mapping, optional
+        What was really sent, shape (K,), by the event that it arrived for. NaN where that is not known.
     """
 
     forecasts: Sequence[Forecast]
@@ -50,6 +57,8 @@ class History:
     versions: Sequence[Report] = ()
     earlier: Sequence[Mapping[str, Forecast]] = ()
     skipped: Mapping[str, Array] = field(default_factory=dict)
+    later: Sequence[Mapping[str, Forecast]] = ()
+    shipments: Mapping[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         whole_number("delay", self.delay, 0)
@@ -65,10 +74,17 @@ class History:
         object.__setattr__(self, "events", as_names("events", events, len(forecasts)))
         object.__setattr__(self, "forecasts", forecasts)
         object.__setattr__(self, "demand", demand)
+        for name in ("skipped", "shipments"):
+            rows = {str(e): as_array(name, row, allow_nan=True) for e, row in getattr(self, name).items()}
+            if any(row.shape != expected[1:] for row in rows.values()):
+                raise InputError(
+                    f"{name} must have one number for each of {expected[1]} regions at each event"
+                )
+            object.__setattr__(self, name, rows)
         self._check_timing()
 
     def _check_timing(self) -> None:
-        for name in ("issues", "earlier"):
+        for name in ("issues", "earlier", "later"):
             if len(getattr(self, name)) not in (0, len(self)):
                 raise InputError(f"{name} must have one entry for each of the {len(self)} events, or none")
         if any(not isinstance(report, Report) or report.as_of is None for report in self.versions):
@@ -92,35 +108,32 @@ class History:
         issues: list[Any] = list(self.issues) or [None] * len(self)
         for row in reversed(range(len(self.issues) - 1)):
             issues[row] = min(issues[row], issues[row + 1], key=lambda issue: instant(issue.date))
-        return list(map(Round, self.events, self.forecasts, issues, self.earlier or [{}] * len(self)))
+        earlier, later = (given or [{}] * len(self) for given in (self.earlier, self.later))
+        parts = zip(self.events, self.forecasts, issues, earlier, later, strict=True)
+        return [Round(*own[:4], later=own[4]) for own in parts]
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """The events, and from the first of them on those without a forecast."""
+        return Calendar.of(self.events, filter(Calendar.of(self.events, ()).reaches, self.skipped))
+
+    @property
+    def review(self) -> int:
+        """How many events there usually are from one round to the next."""
+        gaps = np.diff([self.calendar.place[event] for event in self.events])
+        return int(gaps[gaps < 2 * median_low(gaps)].max()) if len(gaps) else 1
 
     def reports(self, replay: str = "as-known", *, with_skipped: bool = False) -> list[Report]:
         """The versions, or else one report of the newest values for each event."""
-        calendar = Calendar(self.events)
-        skipped = {
-            event: row for event, row in self.skipped.items() if with_skipped and calendar.is_skipped(event)
-        }
+        wanted = self.calendar.place if with_skipped else self.calendar.number
         if choose("replay", replay, {name: name for name in REPLAYS}) == "as-known" and self.versions:
-            return [
-                report
-                for report in self.versions
-                if report.event in calendar.place or report.event in skipped
-            ]
-        return [
-            Report(
-                event,
-                {
-                    name: value
-                    for name, value in zip(self.regions, row.tolist(), strict=True)
-                    if value == value
-                },
-            )
-            for event, row in (*zip(self.events, self.demand, strict=True), *skipped.items())
-        ]
+            return [report for report in stamped(self.versions) if report.event in wanted]
+        rows = {**self.skipped, **dict(zip(self.events, self.demand, strict=True))}
+        return [Report(event, by_region("demand", rows[event], self.regions)) for event in wanted]
 
     def usual_delay(self, replay: str = "as-known", least: int = 0) -> int:
         """The median number of later decisions that are made before an event's first report is known."""
-        place, made, delays = Calendar(self.events).place, 0, {}
+        place, made, delays = self.calendar.number, 0, {}
         for item in timeline(self.rounds(), self.reports(replay), delay=least):
             if isinstance(item, Round):
                 made += 1
@@ -131,11 +144,19 @@ class History:
         return max(least, seen[len(seen) // 2] if seen else len(self) - 1)
 
     def take(self, rows: Sequence[int]) -> "History":
-        """These events. The others count as skipped."""
+        """These events. Those between them count as skipped, and nothing is kept from the next round on."""
 
         def part(values: Sequence[Any]) -> list[Any]:
             return [values[row] for row in rows] if len(values) else []
 
+        def until_next(by_event: Mapping[str, Array]) -> dict[str, Array]:
+            return {
+                e: row
+                for e, row in by_event.items()
+                if not following or event_key(e) < event_key(following[0])
+            }
+
+        following = self.events[max(rows, default=0) + 1 :]
         left_out = {self.events[row]: self.demand[row] for row in sorted(set(range(len(self))) - set(rows))}
         return replace(
             self,
@@ -144,7 +165,9 @@ class History:
             events=part(self.events),
             issues=part(self.issues),
             earlier=part(self.earlier),
-            skipped={**self.skipped, **left_out},
+            later=part(self.later),
+            skipped=until_next({**self.skipped, **left_out}),
+            shipments=until_next(self.shipments),
         )
 
     def __len__(self) -> int:

@@ -1,17 +1,21 @@
 """Runs a learner through a history, each decision on what was known at its time, beside the baselines."""
 
 import warnings
+from collections import deque
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from trustdro.data import History
+from trustdro.book.fold import Stock
+from trustdro.data import History, Round
 from trustdro.data.history import REPLAYS
 from trustdro.errors import DataWarning, InputError
-from trustdro.evaluation import blends, stocked, textbook
+from trustdro.evaluation import blends, simulator, textbook
 from trustdro.evaluation.result import Backtest, Walk
 from trustdro.evaluation.trial import Progress, Trial, separate
+from trustdro.labels import event_key
 from trustdro.problem import Problem
 from trustdro.trust import Decision, TrustLearner
 from trustdro.validation import Array, choose
@@ -30,6 +34,9 @@ def backtest(
     **options: Any,
 ) -> Backtest:
     """Learn through a history, and score the learner and the baselines on the same events and regions.
+
+    Each is scored as if its advice had been shipped. The learner that is returned has the history's real
+    ``shipments`` in its book, and with stock it has made its decisions on those.
 
     Parameters
     ----------
@@ -60,14 +67,16 @@ def backtest(
         progress or (lambda items, _: items),
     )
     trial.warn_of_gaps()
-    walk = _walk(learner, trial)
+    on_facts = deepcopy(learner) if history.shipments and trial.problem.keeps_stock else learner
+    walk = _walk(learner, trial, really_shipped=on_facts is learner)
     trial = replace(trial, pipeline=learner.model.pipeline)  # with the fusion that the first forecast settled
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the learner has met the same gaps
-        methods, sources = _baselines(trial, walk.trust, corrected=bool(learner.model.corrections))
-    shipments = np.stack([walk.allocations, *methods.values(), *sources])
-    stock = stocked.true_stock(trial, shipments) if trial.problem.keeps_stock else np.zeros(shipments.shape)
-    return Backtest(learner, trial, walk, ("learned", *methods), shipments, stock, benchmark)
+        advised = walk if on_facts is learner else _walk(on_facts, trial, really_shipped=True)
+        methods, runs = _compared(trial, walk, corrected=bool(learner.model.corrections))
+    on_facts.book.close_backtest()
+    as_left = Stock(on_facts.book.copy(), trial.pipeline.costs(on_facts.roster.regions))
+    return Backtest(on_facts, trial, walk, methods, runs, benchmark, advised, as_left)
 
 
 def _learner(problem: Problem, history: History, options: dict[str, Any]) -> TrustLearner:
@@ -86,15 +95,20 @@ def _learner(problem: Problem, history: History, options: dict[str, Any]) -> Tru
     return learner
 
 
-def _walk(learner: TrustLearner, trial: Trial) -> Walk:
+def _walk(learner: TrustLearner, trial: Trial, *, really_shipped: bool) -> Walk:
     history, walk = trial.history, Walk.empty(trial.history)
+    shipments = deque(sorted(history.shipments, key=event_key) if really_shipped else ())
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "no source covers|check the decision", DataWarning
         )  # said once for all
-        for step in learner.follow(trial.track(trial.items, "Learning")):
-            if isinstance(step, Decision):
+        for item in trial.track(trial.items, "Learning"):
+            while isinstance(item, Round) and shipments and event_key(shipments[0]) < event_key(item.event):
+                _ship(learner, history, shipments.popleft())
+            if isinstance(step := next(learner.follow([item])), Decision):
                 walk.add(step, history)
+    for event in shipments:
+        _ship(learner, history, event)
     if walk.flags:
         event, region, reason = walk.flags[-1]
         message = (
@@ -105,31 +119,45 @@ def _walk(learner: TrustLearner, trial: Trial) -> Walk:
     return walk
 
 
-def _baselines(trial: Trial, learned_trust: Array, *, corrected: bool) -> tuple[dict[str, Array], Array]:
-    """Each baseline's allocations by name, and those of the single sources."""
-    history, batches = trial.history, list(blends.batches(trial))
-    best = blends.best_fixed_trust(batches, learned_trust.shape[1:])
-    trusts = {"equal": np.ones(learned_trust.shape), "hindsight": best + np.zeros(learned_trust.shape)}
-    trusts |= {"trust_alone": learned_trust} if corrected else {}
-    benchmark = ["benchmark"] if trial.reference else []
-    floor = np.full(history.demand.shape, np.nan)
-    for batch in batches:
-        floor[np.c_[batch.rows], batch.columns] = batch.foresight()
-    if trial.problem.keeps_stock:
-        spreadsheet, median, *others = stocked.Baselines(trial, list(trusts.values())).allocate()
-        allocations = np.array(others)
-    else:
-        spreadsheet, median = textbook.allocate(trial), textbook.median_as_stated(trial)
-        allocations = np.full((len(trusts) + len(history.sources) + len(benchmark), *floor.shape), np.nan)
-        for batch in trial.track(batches, "Comparing"):
-            allocations[:, np.c_[batch.rows], batch.columns] = blends.allocate(
-                trial, batch, list(trusts.values())
-            )
-    found = dict(zip(trusts, allocations, strict=False)) | {
-        "textbook": spreadsheet,
-        "median": median,
-        "benchmark": allocations[-1],
-        "floor": floor,
+def _ship(learner: TrustLearner, history: History, event: str) -> None:
+    if learner.accepts(event):
+        amounts = dict(zip(history.regions, history.shipments[event], strict=True))
+        learner.record_shipment({region: amounts[region] for region in learner.roster.regions}, event)
+
+
+def _compared(trial: Trial, walk: Walk, *, corrected: bool) -> tuple[tuple[str, ...], simulator.Runs]:
+    """The methods' names, and their runs followed by those of the single sources."""
+    history, batches, shape = trial.history, list(blends.batches(trial)), walk.trust.shape
+    trusts = {
+        "equal": np.ones(shape),
+        "hindsight": blends.best_fixed_trust(batches, shape[1:]) + np.zeros(shape),
     }
-    order = ["equal", "textbook", "median", *benchmark, *["trust_alone"] * corrected, "hindsight", "floor"]
-    return {name: found[name] for name in order}, allocations[len(trusts) :][: len(history.sources)]
+    trusts |= {"trust_alone": walk.trust} if corrected else {}
+    benchmark, sources = ["benchmark"] * (trial.reference is not None), range(len(history.sources))
+    rivals = ["textbook", "median", *trusts, *sources, *benchmark]
+    if trial.problem.keeps_stock:
+        tried = simulator.Simulator(trial, list(trusts.values())).allocate()
+    else:
+        tried = _without_stock(trial, batches, list(trusts.values()))[None]
+    found = dict(zip(rivals, tried.swapaxes(0, 1), strict=True))
+    for name, allocations in (("learned", walk.allocations), ("floor", blends.foresight(trial, batches))):
+        found[name] = np.broadcast_to(allocations, (len(tried), *allocations.shape))
+    names = (
+        "learned",
+        "equal",
+        "textbook",
+        "median",
+        *benchmark,
+        *["trust_alone"] * corrected,
+        "hindsight",
+        "floor",
+    )
+    return names, simulator.best_runs(trial, np.stack([found[name] for name in (*names, *sources)], 1))
+
+
+def _without_stock(trial: Trial, batches: list[blends.EventGroup], trusts: list[Array]) -> Array:
+    count = len(trusts) + len(trial.history.sources) + (trial.reference is not None)
+    allocations = np.full((count, *trial.history.demand.shape), np.nan)
+    for batch in trial.track(batches, "Comparing"):
+        allocations[:, np.c_[batch.rows], batch.columns] = blends.allocate(trial, batch, trusts)
+    return np.stack([textbook.allocate(trial), textbook.median_as_stated(trial), *allocations])

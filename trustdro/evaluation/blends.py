@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from trustdro.data.forecasts import Forecast, even_levels, positions
+from trustdro.data.forecasts import Forecast, even_levels
 from trustdro.engines import DROLayer
 from trustdro.evaluation.trial import Trial
 from trustdro.fusion import Blend
+from trustdro.labels import positions
+from trustdro.stock.review import worth_covering
 from trustdro.trust import simplex
 from trustdro.validation import Array
 
@@ -45,9 +47,9 @@ class EventGroup:
         weights = simplex.among(trust, self.present)
         return torch.stack([blend(row).mT for blend, row in zip(self.blends, weights, strict=True)]).mT
 
-    def foresight(self) -> Array:
+    def foresight(self, need: Array) -> Array:
         """The allocation when demand is known: only the budget and constraints leave a loss."""
-        known, demand = ~np.isnan(self.demand), np.nan_to_num(self.demand)
+        known, demand = ~np.isnan(need), np.nan_to_num(need)
         certain = replace(self.problem, radius=0.0, order=1, support=(-np.inf, np.inf))
         allocation = np.zeros(demand.shape)
         for seen in np.unique(known, axis=0):
@@ -80,6 +82,18 @@ def batches(trial: Trial) -> Iterator[EventGroup]:
                 list(map(pipeline.blend, forecasts)),
                 history.demand[rows][:, columns],
             )
+
+
+def foresight(trial: Trial, batches: list[EventGroup]) -> Array:
+    """Shape (M, K). With stock, a shipment is for the demand until the next, as far as holding it pays."""
+    values, need = trial.problem.per_region(trial.demand.shape[1]), trial.history.demand.copy()
+    for row, span in enumerate(np.split(trial.demand, trial.rounds[1:])):
+        if len(span) > 1:
+            need[row] = np.nansum(worth_covering(values, len(span)) * span, 0)
+    allocations = np.full(need.shape, np.nan)
+    for batch in batches:
+        allocations[np.c_[batch.rows], batch.columns] = batch.foresight(need[batch.rows][:, batch.columns])
+    return allocations
 
 
 def alone(forecast: Forecast, fallback: torch.Tensor) -> torch.Tensor:

@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from statistics import median_low
 
 import numpy as np
 import pandas as pd
 
+from trustdro.book.accounts import table_of
+from trustdro.book.fold import Stock
 from trustdro.data import History
-from trustdro.data.forecasts import positions
 from trustdro.evaluation.gain import FEWEST_EVENTS, NEGLIGIBLE, Gain, measure_gain
+from trustdro.evaluation.simulator import POLICIES, Runs
 from trustdro.evaluation.trial import Trial
 from trustdro.evaluation.verdict import Match, on_source, verdict
+from trustdro.labels import positions
 from trustdro.online import divide
 from trustdro.problem.base import newsvendor_loss
 from trustdro.trust import Decision, TrustLearner
@@ -29,7 +33,7 @@ TIMINGS = {
         f"{UNVERSIONED}"
     ),
     "delay": (
-        f"The forecasts have no dates, so each decision saw the outcomes up to {{delay}} + 1 events back. "
+        f"The forecasts have no dates, so each decision saw the outcomes up to {{delay}} + 1 rounds back. "
         f"{UNVERSIONED}"
     ),
 }
@@ -79,14 +83,15 @@ class Backtest:
     history : History
         The events that were decided, without the benchmark.
     allocations, region_losses : arrays, shape (M, K)
-        NaN where a region was not covered, and the loss also where it was not observed.
+        NaN where a region was not covered, and the loss where it was not scored.
     trust : array, shape (M, H, K)
         The trust that each decision was made with.
     losses : DataFrame
-        A row for each event with an outcome. The columns are "learned"; "equal"; "textbook"; "median", the
-        sources' median as stated; "benchmark", if there is one; "trust_alone", the learned trust without its
-        corrections, if there are any; "hindsight", the best fixed trust found after the fact; and "floor",
-        with demand known.
+        A row for each event with an outcome, and with stock also for those without a round.
+        The columns are "learned"; "equal"; "textbook"; "median", the sources' median as stated;
+        "benchmark", if there is one; "trust_alone", the learned trust without its corrections, if there are
+        any; "hindsight", the best fixed trust found after the fact; and "floor", the perfect-information
+        bound, with demand known.
     source_losses : DataFrame
         The same rows for each source alone. Equal trust in the others fills a source's gaps.
     coverage : Series
@@ -100,9 +105,11 @@ class Backtest:
     band_coverage : float
         How often demand lay within the stated 5% to 95% band, after the first ten events if there are more.
     service : DataFrame
-        By method: the share of demand ``met``, and the units ``short`` and ``spare`` per event.
+        By method: the fill rate ``met``, and the units ``short`` and ``spare`` per event.
     flags : DataFrame
         The ``event``, ``region``, ``allocation`` and ``reason`` of each flagged decision.
+    policies : Series
+        With stock: which of "net demand" and "order-up-to" served each method and source better.
     benchmark : str or None
     """
 
@@ -110,9 +117,10 @@ class Backtest:
     trial: Trial
     walk: Walk
     methods: tuple[str, ...]
-    shipments: Array  # (methods and then sources, M, K)
-    stock: Array  # the same shape: on hand before each shipment
+    runs: Runs  # of the methods and then the sources
     benchmark: str | None
+    advised: Walk  # the learner's decisions on the real shipments; without any, or without stock, the walk
+    as_left: Stock  # a copy of its book, which later steps do not change
 
     def __repr__(self) -> str:
         return f"Backtest({len(self.losses)} events. {self.gain.verdict})"
@@ -128,6 +136,21 @@ class Backtest:
     @property
     def trust(self) -> Array:
         return self.walk.trust
+
+    @property
+    def shipments(self) -> Array:
+        """At each round's event, shape (methods and then sources, M, K)."""
+        return np.where(self.trial.covered, self.runs.shipments[:, self.trial.rounds], np.nan)
+
+    @property
+    def stock(self) -> Array:
+        """On hand before each of the `shipments`."""
+        return self.runs.stock[:, self.trial.rounds]
+
+    @property
+    def policies(self) -> pd.Series:
+        names = [*self.methods, *(f"{source} alone" for source in self.history.sources)]
+        return pd.Series([POLICIES[index] for index in self.runs.policy], names)
 
     @cached_property
     def flags(self) -> pd.DataFrame:
@@ -150,6 +173,12 @@ class Backtest:
         return self.history.usual_delay(self.replay, self.trial.delay) if dated else self.trial.delay
 
     @property
+    def lead_time(self) -> int | None:
+        """With stock: how many events usually passed before a shipment arrived."""
+        later = list(self.as_left.book.advice.values())[len(self.history) // 2 :]
+        return median_low(advice.lead_time for advice in later) if self.trial.problem.keeps_stock else None
+
+    @property
     def timing(self) -> str:
         """The rule that said what was known: "versions", "cutoff", "dates" or "delay"."""
         if self.replay == "as-known":
@@ -158,24 +187,25 @@ class Backtest:
 
     @cached_property
     def shortage(self) -> Array:
-        """Demand less what was there, shape (methods and then sources, M, K).
-
-        A negative one is a leftover.
-        """
-        return self.history.demand - self.stock - self.shipments
+        """Demand less what was there, at every scored event of each run. A negative one is a leftover."""
+        return self.trial.demand - self.runs.stock - self.runs.shipments
 
     @cached_property
     def _cell_losses(self) -> Array:
         values = self.trial.problem.per_region(len(self.history.regions))
         return newsvendor_loss(self.shortage, values.under_cost, values.over_cost)
 
+    @cached_property
+    def _scored(self) -> Array:
+        return ~np.isnan(self.trial.demand)
+
     @property
     def region_losses(self) -> Array:
-        return self._cell_losses[0]
+        return self._cell_losses[0, self.trial.rounds]
 
     def _by_event(self, losses: Array, names: tuple[str, ...]) -> pd.DataFrame:
-        index = pd.Index(self.history.events, name="event")
-        return pd.DataFrame(np.nansum(losses, 2).T, index, list(names))[self.trial.scored.any(1)]
+        index = pd.Index(self.trial.events, name="event")
+        return pd.DataFrame(np.nansum(losses, 2).T, index, list(names))[self._scored.any(1)]
 
     @cached_property
     def losses(self) -> pd.DataFrame:
@@ -186,20 +216,25 @@ class Backtest:
         return self._by_event(self._cell_losses[len(self.methods) :], self.history.sources)
 
     @cached_property
+    def _present(self) -> Array:
+        return np.stack([forecast.present for forecast in self.history.forecasts])
+
+    @cached_property
     def _own_cells(self) -> Array:
-        """Where each source made a scored forecast itself, shape (H, M, K)."""
-        return np.stack([forecast.present for forecast in self.history.forecasts], 1) & self.trial.scored
+        """The scored events and regions that each source's own forecast served, with the sources first."""
+        return self.trial.by_event(self._present).swapaxes(0, 1) & self._scored
 
     @cached_property
     def coverage(self) -> pd.Series:
-        return pd.Series(self._own_cells.sum((1, 2)) / self.trial.scored.sum(), self.history.sources)
+        scored = self.trial.scored
+        return pd.Series((self._present & scored[:, None]).sum((0, 2)) / scored.sum(), self.history.sources)
 
     @cached_property
     def negligible(self) -> float:
         """A mean loss up to this is rounding, and gives no ratios."""
         values = self.trial.problem.per_region(len(self.history.regions))
-        stake = (values.under_cost + values.over_cost) * np.abs(self.history.demand)
-        return NEGLIGIBLE * float(stake[self.trial.scored].sum()) / len(self.losses)
+        stake = (values.under_cost + values.over_cost) * np.abs(self.trial.demand)
+        return NEGLIGIBLE * float(np.nansum(stake)) / len(self.losses)
 
     @property
     def latest_losses(self) -> pd.DataFrame:
@@ -237,7 +272,7 @@ class Backtest:
         for name, losses, own in zip(self.history.sources, sources, self._own_cells, strict=True):
             events = own.any(1)
             if events.sum() >= FEWEST_EVENTS and self.coverage[name] >= 0.5:
-                ours, theirs = (np.sum(part, 1, where=own)[events] for part in (self.region_losses, losses))
+                ours, theirs = (np.sum(part, 1, where=own)[events] for part in (self._cell_losses[0], losses))
                 matches.append(self._match(ours, theirs, rival=name, title=repr(name)))
         clear = [match for match in matches if match.clearly_lost]
         return min(clear, key=lambda match: match.baseline / match.learned, default=None)
@@ -283,10 +318,7 @@ class Backtest:
 
     @cached_property
     def service(self) -> pd.DataFrame:
-        shortage, demand = (
-            self.shortage[: len(self.methods), self.trial.scored],
-            self.history.demand[self.trial.scored],
-        )
+        shortage, demand = self.shortage[: len(self.methods), self._scored], self.trial.demand[self._scored]
         short, spare = (np.maximum(side, 0).sum(1) for side in (shortage, -shortage))
         columns = {
             "met": 1 - divide(short, demand.sum()),
@@ -311,7 +343,7 @@ class Backtest:
 
     @property
     def remarks(self) -> dict[str, str]:
-        """Sentences on what was known ("timing"), where the gain comes from ("shares") and the "band"."""
+        """Sentences on what was known ("timing"), the gain's "shares", the "band" and any "stock"."""
         means, shares = self.losses.mean(), ""
         if "trust_alone" in self.methods and (equal := self.yardstick("equal")) > 0:
             trust, rest = (
@@ -328,7 +360,24 @@ class Backtest:
             else "The spread is hardly known after so few events: demand"
         )
         band = f"{start} lay within the stated 5% to 95% band {self.band_coverage:.0%} of the time."
-        return {"timing": TIMINGS[self.timing].format(delay=self.delay), "shares": shares, "band": band}
+        timing = TIMINGS[self.timing].format(delay=self.delay)
+        return {"timing": timing, "shares": shares, "band": band, "stock": self._on_stock()}
+
+    def _on_stock(self) -> str:
+        if not self.trial.problem.keeps_stock:
+            return ""
+        idle = int(np.delete(self._scored, self.trial.rounds, 0).any(1).sum())
+        sentences = [f"Shipments were taken to have a lead time of {self.lead_time} event(s)."]
+        if (review := self.history.review) > 1:
+            sentences.append(
+                f"Rounds come every {review} events, and each shipment is made to last that long."
+            )
+        if idle:
+            sentences.append(f"{idle:,} event(s) without a round drew on the stock, and are scored.")
+        sentences.append(
+            "Each baseline has the better of our policy and ordering up to its summed quantiles."
+        )
+        return " ".join(sentences)
 
     @property
     def final_trust(self) -> pd.DataFrame:
@@ -339,14 +388,11 @@ class Backtest:
         ]
 
     def allocation_table(self) -> pd.DataFrame:
-        """A row for each event and region that was allocated to, with its demand and loss, and any stock."""
-        index = pd.MultiIndex.from_product(
-            [self.history.events, self.history.regions], names=["event", "region"]
-        )
-        columns = {"allocation": self.allocations, "demand": self.history.demand, "loss": self.region_losses}
-        columns |= {"stock": self.stock[0]} if self.trial.problem.keeps_stock else {}
-        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
-        return table.dropna(subset="allocation").reset_index()
+        """A row for each event and region that was served: allocation, demand, loss, any stock and shipments.
+
+        It is the learner's book as the backtest left it, so real shipments count here.
+        """
+        return table_of(self.as_left, self.trial.events, keeps_stock=self.trial.problem.keeps_stock)
 
     def trust_table(self) -> pd.DataFrame:
         """A row for each event, source and region that had a forecast, with the trust that it got."""
@@ -354,8 +400,7 @@ class Backtest:
         index = pd.MultiIndex.from_product(
             [history.events, history.sources, history.regions], names=["event", "source", "region"]
         )
-        present = np.stack([forecast.present for forecast in history.forecasts])
-        return pd.DataFrame({"trust": self.trust.ravel()}, index)[present.ravel()].reset_index()
+        return pd.DataFrame({"trust": self.advised.trust.ravel()}, index)[self._present.ravel()].reset_index()
 
     def comparison(self) -> pd.DataFrame:
         """Each method's mean loss, its ratio to equal trust, and the coverage of single sources."""

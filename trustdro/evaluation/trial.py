@@ -10,12 +10,13 @@ import numpy as np
 
 from trustdro.data import History, Report, Round, timeline
 from trustdro.errors import DataWarning, InputError
-from trustdro.labels import listing
+from trustdro.labels import listing, positions
 from trustdro.problem import Problem
 from trustdro.trust.pipeline import Pipeline
 from trustdro.validation import Array
 
 Progress: TypeAlias = Callable[[Sequence[Any], str], Iterable[Any]]
+NOT_OBSERVED = "there is no observation for"  # opens the one warning that later outcomes outdate
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +45,40 @@ class Trial:
     @cached_property
     def items(self) -> list[Round | Report]:
         """The timeline."""
-        reports = self.history.reports(self.replay, with_skipped=self.problem.keeps_stock)
-        return list(timeline(self.history.rounds(), reports, delay=self.delay))
+        rounds, keeps_stock = self.history.rounds(), self.problem.keeps_stock
+        if keeps_stock:  # from the third round on, the gaps between them tell how long a shipment must last
+            rounds[:2] = [replace(item, review=self._opening_review(item)) for item in rounds[:2]]
+        return list(
+            timeline(rounds, self.history.reports(self.replay, with_skipped=keeps_stock), delay=self.delay)
+        )
+
+    def _opening_review(self, item: Round) -> int:
+        """A first round that forecasts one event alone gives no sign that there are any before the next."""
+        blind = item.event == self.history.events[0] and not item.earlier and not item.later
+        return 1 if blind else self.history.review
+
+    @cached_property
+    def events(self) -> list[str]:
+        """Those that are scored: with stock, all up to the last that a shipment has to cover."""
+        calendar = self.history.calendar
+        end = calendar.place[calendar.rounds[-1]] + self.history.review
+        return calendar.events[:end] if self.problem.keeps_stock else calendar.rounds
+
+    @cached_property
+    def rounds(self) -> Array:
+        """The places of the history's events among `events`."""
+        return positions(self.history.events, self.events)
+
+    def by_event(self, rows: Array) -> Array:
+        """For each of `events`, the row of the last round up to it."""
+        return rows[np.searchsorted(self.rounds, np.arange(len(self.events)), "right") - 1]
+
+    @cached_property
+    def demand(self) -> Array:
+        """At `events`, NaN where it is not scored. With stock, a region counts from its first round on."""
+        rows = {**self.history.skipped, **dict(zip(self.history.events, self.history.demand, strict=True))}
+        served = np.logical_or.accumulate(self.covered) if self.problem.keeps_stock else self.covered
+        return np.where(self.by_event(served), [rows[event] for event in self.events], np.nan)
 
     def warn_of_gaps(self) -> None:
         history, observed = self.history, ~np.isnan(self.history.demand)
@@ -55,12 +88,14 @@ class Trial:
             (
                 observed & ~self.covered,
                 observed,
-                "no source covers {}, so nothing is allocated or scored there",
+                "no source covers {}, so nothing is allocated"
+                + " or scored" * (not self.problem.keeps_stock)
+                + " there",
             ),
             (
                 self.covered & ~observed,
                 self.covered,
-                "there is no observation for {}, so nothing is scored or learned there",
+                NOT_OBSERVED + " {}, so nothing is scored or learned there",
             ),
         ):
             if gaps.any():
@@ -105,12 +140,12 @@ def separate(history: History, benchmark: str | None) -> tuple[History, History 
 
 
 def _of(history: History, sources: list[str]) -> History:
-    earlier = [
-        {event: forecast.select(sources) for event, forecast in own.items()} for own in history.earlier
-    ]
-    return replace(
-        history, forecasts=[forecast.select(sources) for forecast in history.forecasts], earlier=earlier
+    earlier, later = (
+        [{event: forecast.select(sources) for event, forecast in own.items()} for own in rounds]
+        for rounds in (history.earlier, history.later)
     )
+    forecasts = [forecast.select(sources) for forecast in history.forecasts]
+    return replace(history, forecasts=forecasts, earlier=earlier, later=later)
 
 
 def _where_covered(history: History, reference: History) -> History:

@@ -108,6 +108,15 @@ def configuration(start: Source, name: str) -> dict[str, Any]:
     return {}
 
 
+def round_columns(start: Source) -> list[str]:
+    """The columns that ``tasks.json`` names as the rounds' ids."""
+    rounds = configuration(start, "tasks").get("rounds")
+    items = (item for item in rounds if isinstance(item, dict)) if isinstance(rounds, list) else ()
+    return list(
+        dict.fromkeys(str(item.get("round_id")) for item in items if item.get("round_id_from_variable"))
+    )
+
+
 def time_units(start: Source) -> dict[str, str]:
     """The unit of the horizon by target, from ``tasks.json``. That of "" holds if all targets agree."""
     units: dict[str, str] = {}

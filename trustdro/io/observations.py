@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from trustdro.book.calendar import usual_step
 from trustdro.data import Report
-from trustdro.data.calendar import usual_step
 from trustdro.errors import DataWarning, InputError
 from trustdro.io.cells.events import require_order
 from trustdro.io.cells.matching import fullest, match, merge_spellings, suggestion

@@ -9,9 +9,10 @@ from trustdro.errors import InputError
 from trustdro.labels import as_names
 from trustdro.validation import choose
 
+OF_STOCK = ("stock", "on_order", "counted_on", "shipped")
 ROLES = (
     *("event", "source", "region", "value", "mean", "std", "quantile", "sample", "lower", "upper", "demand"),
-    *("issued", "cutoff", "horizon", "target", "as_of", "year", "place", "stock"),
+    *("issued", "cutoff", "horizon", "target", "as_of", "year", "place", *OF_STOCK),
 )
 UNITS = ("hour", "day", "week", "month")
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from trustdro.book.calendar import instant, is_date, usual_step
 from trustdro.data import Forecast, History, Report, Round
-from trustdro.data.calendar import instant, is_date, usual_step
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.account import check_named_columns
@@ -23,6 +23,7 @@ from trustdro.io.layouts.spreadsheet import EITHER
 from trustdro.io.observations import Observations
 from trustdro.io.options import ReadOptions
 from trustdro.io.outcome_files import read_observed
+from trustdro.io.shipments import read_shipments
 from trustdro.labels import event_key, natural_key
 from trustdro.validation import Array
 
@@ -33,6 +34,7 @@ class Reading:
     options: ReadOptions  # with the target and horizon that were read
     line: str  # what was read
     places: dict[str, str]
+    first_horizon: int | None = None
 
 
 def read_forecasts(forecasts: hub.Source, **options: Any) -> dict[str, Forecast]:
@@ -42,13 +44,17 @@ def read_forecasts(forecasts: hub.Source, **options: Any) -> dict[str, Forecast]
     return {item.event: item.forecast for item in found.rounds}
 
 
-def read_history(forecasts: hub.Source, observed: hub.Source, **options: Any) -> History:
+def read_history(
+    forecasts: hub.Source, observed: hub.Source, *, shipments: hub.Source | None = None, **options: Any
+) -> History:
     """Read forecasts and observations from files, hub folders or pandas frames.
 
     Parameters
     ----------
     forecasts, observed : path or DataFrame
         CSV, TSV, xlsx or Parquet in any of the known layouts, or a hub's folder. One table may be both.
+    shipments : path or DataFrame, optional
+        What was really sent: ``event,region,shipped``, by the event that it arrived for.
     target : str, optional
     horizon : int, optional
         Needed when the forecasts have several. Without dates, the horizon becomes the history's ``delay``.
@@ -70,7 +76,7 @@ def read_history(forecasts: hub.Source, observed: hub.Source, **options: Any) ->
     encoding : str, optional
         These three settle what a file leaves ambiguous. What a file shows by itself goes first.
     """
-    return load_history(forecasts, observed, ReadOptions(**options)).history
+    return load_history(forecasts, observed, ReadOptions(**options), shipments=shipments).history
 
 
 def load_history(
@@ -78,35 +84,43 @@ def load_history(
     observed: hub.Source,
     options: ReadOptions,
     *,
+    shipments: hub.Source | None = None,
     earlier: bool = True,
     progress: Progress | None = None,
 ) -> Reading:
-    hub.locate(observed)  # a wrong path should not wait for the forecasts to be read
+    for path in (observed,) if shipments is None else (observed, shipments):
+        hub.locate(path)  # a wrong path should not wait for the forecasts to be read
     found = read_rounds(forecasts, options, known=[peek(observed)], earlier=earlier, progress=progress)
     events, first = [item.event for item in found.rounds], found.rounds[0].forecast
     table = read_observed(
         observed, found.options, [*first.regions, *first.sources], timed=any("T" in event for event in events)
     )
     check_named_columns(options, [found.account, table.account])
-    rounds = oriented(
-        found,
-        table.rows.labels["region"].names,
-        hub.model_of(hub.forecast_files(forecasts)[0]) if EITHER in found.account.layouts else "",
-    )
+    names = table.rows.labels["region"].names
+    source = hub.model_of(hub.forecast_files(forecasts)[0]) if EITHER in found.account.layouts else ""
+    rounds = oriented(found, names, source)
     observations = Observations(table, found.options, events, rounds[0].forecast.regions)
     _check(found, rounds, observations, same=_is_same(forecasts, observed))
     if _is_same(forecasts, observed):
         table.account.ignored.clear()  # its other columns are the forecasts
     history = _history(rounds, observations, found.options)
+    if earlier and history.review > 1:  # only a shipment that has to last needs the longer horizons
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # they were given on the first reading
+            again = read_rounds(forecasts, options, known=[peek(observed)], later=True, progress=progress)
+            history = _history(oriented(again, names, source), observations, found.options)
+    if shipments is not None:
+        sent = read_shipments(shipments, options, events=history.calendar.events, regions=history.regions)
+        rows = {event: [amounts.get(r, np.nan) for r in history.regions] for event, amounts in sent.items()}
+        history = replace(history, shipments={event: np.array(row) for event, row in rows.items()})
     warn_of_totals(history.demand, history.regions)
     places = {
         observations.spelling.get(region, region): place
         for region, place in (found.account.places | observations.places).items()
     }
     places = {region: places[region] for region in history.regions if region in places}
-    return Reading(
-        history, found.options, f"Read {found.describe()}. Read {observations.describe()}.", places
-    )
+    line = f"Read {found.describe()}. Read {observations.describe()}."
+    return Reading(history, found.options, line, places, found.first_horizon)
 
 
 def oriented(found: Forecasts, regions: Sequence[str], source: str) -> list[Round]:
@@ -174,10 +188,11 @@ def _history(rounds: list[Round], observations: Observations, options: ReadOptio
             for report in _usable(observations, rounds)
         ],
         earlier=[item.earlier for item in rounds] if any(item.earlier for item in rounds) else (),
+        later=[item.later for item in rounds] if any(item.later for item in rounds) else (),
         skipped={
             event: row(event)
             for event in observations.demand
-            if event not in decided and event_key(event) < last
+            if event not in decided and (options.until is None or event_key(event) < last)
         },
     )
     return replace(history, delay=history.usual_delay("newest")) if history.issues else history

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from trustdro.data.forecasts import positions
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
+from trustdro.io.cells.events import read_events
 from trustdro.io.cells.matching import match, suggestion
-from trustdro.io.cells.numbers import read_numbers
+from trustdro.io.cells.numbers import MISSING, read_numbers
 from trustdro.io.cells.rows import Rows
 from trustdro.io.cells.table import Table
 from trustdro.io.files import Request, read_sheet
 from trustdro.io.layouts import REGIONS, STOCK
 from trustdro.io.options import ReadOptions
-from trustdro.labels import listing
-from trustdro.validation import Array
+from trustdro.labels import event_key, listing, positions
+from trustdro.stock.counts import Count
+from trustdro.validation import Array, by_region
 
 COLUMNS = ("under_cost", "over_cost", "usage", "lower", "upper", "carry_over")
 DEFAULTS = {"usage": 1.0, "lower": 0.0, "upper": np.inf, "carry_over": 0.0}
@@ -116,29 +117,52 @@ def _one_each(table: Table, numbers: dict[str, Array]) -> Rows:
     return rows.without_repeats(same)
 
 
-def read_stock(source: hub.Source, regions: Sequence[str], options: ReadOptions) -> dict[str, float]:
-    """The counted stock by region. A region without a count keeps its computed stock."""
+def read_stock(source: hub.Source, regions: Sequence[str], options: ReadOptions) -> Count:
+    """Each region's latest count. A region without one keeps its computed stock."""
     table = read_sheet(hub.locate(source), Request(STOCK, options, regions)).table
-    numbers = read_numbers(table, ["stock"], options.decimal)
-    table.refuse(numbers["stock"] < 0, "stock", "is negative, which a count cannot be")
+    table, dates = _latest(table, options)
+    numbers = read_numbers(table, ["stock", "on_order"], options.decimal)
+    for column, values in numbers.items():
+        table.refuse(values < 0, column, "is negative, which a count cannot be")
     rows = _one_each(table, numbers)
     listed = [rows.labels["region"][index] for index in range(len(rows))]
-    name_of, excluded, counted = (
-        match(listed, regions),
-        match(listed, options.exclude_regions),
-        dict[str, float](),
-    )
-    for index, (name, count) in enumerate(zip(listed, rows.numbers["stock"].tolist(), strict=True)):
+    name_of, excluded = match(listed, regions), match(listed, options.exclude_regions)
+    for index, name in enumerate(listed):
         if name not in name_of and name not in excluded:
             raise InputError(
                 f"{rows.place(index)}: there is no such region{suggestion(name, regions)}; use the "
                 "forecasts' names"
             )
-        counted |= {name_of[name]: count} if name in name_of and count == count else {}
-    if lacking := [region for region in regions if region not in counted]:
+    stock, on_order = (
+        {
+            name_of[name]: v
+            for name, v in by_region(column, rows.numbers[column], listed).items()
+            if name in name_of
+        }
+        for column in ("stock", "on_order")
+    )
+    if "stock" in table and (lacking := [region for region in regions if region not in stock]):
         warnings.warn(
             f"{table.name} has no count for {listing(lacking)}, so the computed stock stands there",
             DataWarning,
             stacklevel=2,
         )
-    return counted
+    return Count(stock, on_order, {name_of[name]: date for name, date in dates.items() if name in name_of})
+
+
+def _latest(table: Table, options: ReadOptions) -> tuple[Table, dict[str, str]]:
+    """Each region's rows of its last date, and that date. A row without one is of today."""
+    dated = table.labels("counted_on").where(lambda cell: cell.casefold() not in MISSING)
+    if not dated.any():
+        return table, {}
+    labels, dates = (
+        read_events(table.filter(dated), "counted_on", options.date_order),
+        np.full(len(table), "", object),
+    )
+    dates[dated] = np.array(labels.names, object)[labels.codes]
+    names = table.names("region")
+    rows = [(names[index], date) for index, date in enumerate(dates)]
+    last = dict(sorted(rows, key=lambda row: (not row[1], event_key(row[1]))))
+    return table.filter(np.array([last[name] == date for name, date in rows])), {
+        r: d for r, d in last.items() if d
+    }

@@ -1,11 +1,11 @@
 """Writes files so that a crash cannot leave half of one, and names cannot become formulas."""
 
 import contextlib
-import io
 import os
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -13,19 +13,52 @@ import pandas as pd
 
 def write_atomically(path: Path, text: str) -> None:
     """Afterwards, and at any moment in between, the file holds either its old text or all of the new."""
-    path = path.resolve()
-    temporary = path.with_name(f".{path.name}.tmp")
+    write_together({path: text})
+
+
+def write_together(texts: Mapping[Path, str]) -> None:
+    """Write each file atomically and in order. If one fails, those before it are put back as they were."""
+    paths = [path.resolve() for path in texts]
+    with contextlib.ExitStack() as cleanup:
+        staged = [
+            cleanup.enter_context(_staged(p, text.encode(), "tmp"))
+            for p, text in zip(paths, texts.values(), strict=True)
+        ]
+        old = {p: cleanup.enter_context(_staged(p, p.read_bytes(), "old")) for p in paths[:-1] if p.is_file()}
+        with contextlib.ExitStack() as undo:
+            for path, temporary in zip(paths, staged, strict=True):
+                os.replace(temporary, path)
+                if path != paths[-1]:
+                    undo.callback(partial(os.replace, old[path], path) if path in old else path.unlink)
+            undo.pop_all()
+    for folder in {path.parent for path in paths}:
+        _sync_folder(folder)
+
+
+@contextlib.contextmanager
+def _staged(path: Path, content: bytes, suffix: str) -> Iterator[Path]:
+    """A hidden file beside ``path`` that is safe on the disk, and may take its place."""
+    temporary = path.with_name(f".{path.name}.{suffix}")
     temporary.unlink(missing_ok=True)  # a killed writer's, which may be a colleague's
     try:
-        with temporary.open("x", encoding="utf-8", newline="") as file:
+        with temporary.open("xb") as file:
             share_like(path, temporary)
-            file.write(text)
+            file.write(content)
             file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-        _sync_folder(path.parent)
+            _sync(file.fileno())
+        yield temporary
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _sync(handle: int) -> None:
+    """On macOS, fsync leaves the data in the drive's cache. Not every file system there can do better."""
+    with contextlib.suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(handle, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined, unused-ignore]
+        return
+    os.fsync(handle)
 
 
 def share_like(model: Path, path: Path) -> None:
@@ -45,12 +78,12 @@ def _sync_folder(folder: Path) -> None:
     with contextlib.suppress(OSError):
         handle = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(handle)
+            _sync(handle)
         finally:
             os.close(handle)
 
 
-def _inert(cell: object) -> object:
+def inert(cell: object) -> object:
     """A spreadsheet shows text that starts with an apostrophe, and never runs it."""
     if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell):
         return f"'{cell}"
@@ -59,33 +92,5 @@ def _inert(cell: object) -> object:
 
 def csv_text(table: pd.DataFrame) -> str:
     text_columns = table.select_dtypes(exclude="number").columns
-    safe = table.assign(**{column: table[column].map(_inert) for column in text_columns})
+    safe = table.assign(**{column: table[column].map(inert) for column in text_columns})
     return safe.to_csv(index=False, lineterminator="\n")
-
-
-def with_events_replaced(text: str, rows: pd.DataFrame, order: Sequence[str]) -> str:
-    """A written table in which ``rows`` replace or join those of the same events.
-
-    The others keep their text.
-    """
-    header, _, added = csv_text(rows).partition("\n")
-    last = text[text.rfind("\n", 0, -1) + 1 :].partition(",")[0]
-    if (
-        text.startswith(f"{header}\n")
-        and text.endswith("\n")
-        and last in order[: order.index(rows["event"].iloc[0])]
-    ):
-        return text + added  # the usual week
-    old, new = (
-        pd.read_csv(io.StringIO(table), dtype=str, keep_default_na=False) for table in (text, csv_text(rows))
-    )
-    place = {_inert(event): index for index, event in enumerate(order)}
-    if not set(new) - {"stock"} <= set(old) or not old["event"].isin(place).all():
-        raise ValueError("it is not the table that trustdro wrote")
-    replaced = old["event"].isin(new["event"])
-    if "allocation" in new and (unknown := new["allocation"] == "").any():  # from before the state kept them
-        new = pd.concat([new[~unknown], old[replaced & old["event"].isin(new["event"][unknown])]])
-    joined = pd.concat([old[~replaced], new]).sort_values(
-        "event", key=lambda events: events.map(place), kind="stable"
-    )
-    return joined.to_csv(index=False, lineterminator="\n")

@@ -265,11 +265,11 @@ def plot_stock(result: Backtest) -> Figure:
     """Over all regions: the stock carried into each event, the shortage, and what spoiled after it."""
     share, events = (
         result.trial.problem.per_region(len(result.history.regions)).carry_over,
-        result.history.events,
+        result.trial.events,
     )
     figure = Figure((WIDTH, 6), layout="constrained")
     panels = {
-        "stock carried in": result.stock,
+        "stock carried in": result.runs.stock,
         "shortage": np.maximum(result.shortage, 0),
         "waste": (1 - share) * np.maximum(-result.shortage, 0),
     }

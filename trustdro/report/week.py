@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 
 from trustdro.labels import amount, printable
-from trustdro.trust import Decision, TrustLearner
+from trustdro.trust import TrustLearner
 
 MOST_EVENTS = 12
 PARTS = ("notes", "latest", "since")
@@ -33,14 +33,13 @@ def templates() -> jinja2.Environment:
 def with_week(
     page: str,
     learner: TrustLearner,
-    decision: Decision | None,
     *,
     trained: int | None,
     places: Mapping[str, str],
     notes: Sequence[str],
     read: str,
 ) -> str:
-    """The page with the latest warnings, the outcomes after ``trained`` events, and any new decision."""
+    """The page with the latest warnings and decision, and the outcomes after ``trained`` events."""
     if "<title>trustdro report</title>" not in page or "<body>" not in page:
         raise ValueError("it is not the report that trustdro wrote")
     if "<!-- latest -->" not in page:  # a page from before it had these parts
@@ -49,6 +48,8 @@ def with_week(
         )
     macros: Any = templates().get_template("week.html.jinja").module
     trust = learner.trust.mean(axis=1).sort_values(ascending=False)
+    decision = learner.latest_decision()
+    notes = [note for note in notes if decision is None or note != decision.assumption]
     parts = {
         "notes": macros.warnings(notes, "Warnings from this week's files"),
         "since": macros.since(_outcomes(learner, trained), trust, read),
@@ -61,15 +62,14 @@ def with_week(
 
 def _outcomes(learner: TrustLearner, trained: int | None) -> list[dict[str, Any]]:
     """The newest events first, from the backtest's last on."""
-    events = learner.events[max((trained or 0) - 1, 0) :][-MOST_EVENTS:]
+    calendar = learner.book.calendar
+    events = calendar.events[calendar.place[calendar.rounds[max((trained or 0) - 1, 0)]] :][-MOST_EVENTS:]
     rows = []
     for event, part in (
         learner.allocation_table(events).dropna(subset="allocation").groupby("event", sort=False)
     ):
-        gap, demand = (
-            (part["demand"] - part["allocation"] - part.get("stock", 0)).dropna(),
-            part["demand"].sum(),
-        )
+        sent, demand = part.get("shipped", part["allocation"]), part["demand"].sum()
+        gap = (part["demand"] - sent - part.get("stock", 0)).dropna()
         short, spare = gap.clip(lower=0).sum(), (-gap).clip(lower=0).sum()
         outcome = {
             "demand": demand,
@@ -78,5 +78,5 @@ def _outcomes(learner: TrustLearner, trained: int | None) -> list[dict[str, Any]
             "spare": spare,
             "loss": part["loss"].sum(),
         }
-        rows.append({"event": event, "sent": part["allocation"].sum(), "known": len(gap) > 0} | outcome)
+        rows.append({"event": event, "sent": sent.sum(), "known": len(gap) > 0} | outcome)
     return rows[::-1]

@@ -1,4 +1,4 @@
-"""Stock that carries over: from demand paths to net demand, and the stock's own book."""
+"""Stock that carries over: counts, the inventory position, and the net demand to cover."""
 
 from trustdro.stock.net import demand_paths, net_demand
 

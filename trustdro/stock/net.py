@@ -8,16 +8,13 @@ import numpy as np
 import torch
 from scipy.special import ndtri
 
+from trustdro.book.fold import leftover
 from trustdro.errors import InputError
 from trustdro.online import divide
 from trustdro.problem import Problem
 from trustdro.problem.base import RegionValues
+from trustdro.stock.position import Position
 from trustdro.validation import Array, broadcast_shapes, finite_range, finite_tensor
-
-
-def leftover(stock: Any, shipment: Any, demand: Any, carry_over: Any = 1.0) -> Any:
-    """The stock at the next event, ``carry_over * max(stock + shipment - demand, 0)``."""
-    return carry_over * (stock + shipment - demand).clip(min=0)
 
 
 def net_demand(paths: Any, stock: Any = 0.0, on_the_way: Any = None, carry_over: Any = 1.0) -> torch.Tensor:
@@ -64,12 +61,13 @@ def net_demand(paths: Any, stock: Any = 0.0, on_the_way: Any = None, carry_over:
         carry_over=share.shape,
         on_the_way=(*arriving.shape[:-2], regions),
     )
-    return paths[..., -1, :, :] - _rolled(paths.unbind(-3)[:-1], stock, arriving.unbind(-2), share)
+    return paths[..., -1, :, :] - _rolled(
+        paths.unbind(-3)[:-1], stock[..., None, :], arriving.unbind(-2), share
+    )
 
 
-def _rolled(demands: Any, stock: torch.Tensor, arriving: Any, share: torch.Tensor) -> torch.Tensor:
+def _rolled(demands: Any, level: torch.Tensor, arriving: Any, share: torch.Tensor) -> torch.Tensor:
     """The stock on each path after these events, shape (..., N, K), or (..., 1, K) after none."""
-    level = stock[..., None, :]
     for demand, shipment in zip(demands, arriving, strict=True):
         level = leftover(level, shipment[..., None, :], demand, share[..., None, :])
         level = level * (level > 1e-9 * demand.abs())  # or rounding would pick the gradient at an empty shelf
@@ -77,7 +75,7 @@ def _rolled(demands: Any, stock: torch.Tensor, arriving: Any, share: torch.Tenso
 
 
 @lru_cache(maxsize=32)
-def _pairing(events: int, count: int) -> Array:
+def pairing(events: int, count: int) -> Array:
     """Which sample each of ``count`` paths takes at each event. The last event's stay in order.
 
     These are the ranks of a Sobol design, so the events are independent and yet evenly covered.
@@ -93,42 +91,50 @@ def demand_paths(samples: Any) -> torch.Tensor:
     samples = finite_tensor("samples", samples)
     if samples.ndim < 3 or 0 in samples.shape[-3:]:
         raise InputError(f"samples must have shape (..., events, N, K), got {tuple(samples.shape)}")
-    order = torch.tensor(_pairing(*samples.shape[-3:-1]), device=samples.device)
+    order = torch.tensor(pairing(*samples.shape[-3:-1]), device=samples.device)
     return samples.sort(-2).values.gather(-2, order[..., None].expand(samples.shape))
 
 
 def net_of_stock(
-    demands: list[torch.Tensor], on_hand: Array, on_the_way: Array, values: RegionValues
+    demands: list[torch.Tensor], position: Position, values: RegionValues
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The stock at the arrival and net demand, from each event's ascending samples.
 
-    Demand is kept to the support.
+    Demand is kept to the support. In a region that was counted, what came before the count does not matter.
     """
     lower, upper, share = map(torch.from_numpy, (values.lower, values.upper, values.carry_over))
     *before, arrival = (samples.clamp(lower, upper) for samples in demands)
-    orders = torch.from_numpy(_pairing(len(demands), arrival.shape[-2]))
+    orders = torch.from_numpy(pairing(len(demands), arrival.shape[-2]))
     paths = [samples[..., order, :] for samples, order in zip(before, orders, strict=False)]
-    stock = _rolled(paths, torch.from_numpy(on_hand), torch.from_numpy(on_the_way), share)
+    stock, on_order = torch.from_numpy(position.on_hand)[..., None, :], torch.from_numpy(position.on_order)
+    for index, count in enumerate(torch.from_numpy(position.counts)):
+        stock = torch.where(count.isnan(), stock, count)
+        stock = _rolled(paths[index : index + 1], stock, on_order[index : index + 1], share)
     return stock, arrival - stock
 
 
 def net_problem(problem: Problem, stock: Array, net: Array) -> Problem:
     """The single-event problem on net demand, given each path's ``stock`` at the arrival and ``net``.
 
-    The support moves down by the stock. And a unit that is left over is likelier than another to be left
-    over again, because the next shipment is decided before that is known. With the share
-    ``rho = var(stock) / var(net)`` as the correlation of successive net demands, q as the critical ratio and
-    z as its Normal score, being left over has the correlation ``r = rho * pdf(z)**2 / (q * (1 - q))``. It
-    lasts beyond the next event, so a leftover is charged ``over_cost / (1 - carry_over * r)**2``. Without a
-    lead time, r is zero.
+    The support moves down by the stock, and a leftover is charged its `lasting_over_cost`.
     """
     values = problem.per_region(net.shape[-1])
+    support = values.lower - stock.max(0), values.upper - stock.min(0)
+    changes = {"over_cost": lasting_over_cost(values, stock, net), "support": support}
+    return replace(problem, **changes)  # type: ignore[type-var]
+
+
+def lasting_over_cost(values: RegionValues, stock: Array, net: Array) -> Array:
+    """``over_cost / (1 - carry_over * r)**2``, from paths of shape (..., N, K).
+
+    A unit that is left over is likelier than another to be left over again, because the next shipment is
+    decided before that is known. With the share ``rho = var(stock) / var(net)`` as the correlation of
+    successive net demands, q as the critical ratio and z as its Normal score, being left over has the
+    correlation ``r = rho * pdf(z)**2 / (q * (1 - q))``. It lasts beyond the next event, hence the square.
+    Without a lead time, r is zero.
+    """
     critical = values.critical
     density = np.exp(-(ndtri(critical) ** 2)) / (2 * np.pi)
-    rounding = 1e-12 * (stock**2 + net**2).mean(0).max()  # a stock that is certain must not seem to vary
-    correlation = np.minimum(divide(stock.var(0), net.var(0) + rounding), 1) * divide(
-        density, critical * (1 - critical)
-    )
-    support = values.lower - stock.max(0), values.upper - stock.min(0)
-    changes = {"over_cost": values.over_cost / (1 - values.carry_over * correlation) ** 2, "support": support}
-    return replace(problem, **changes)  # type: ignore[type-var]
+    rounding = 1e-12 * (stock**2 + net**2).mean(-2).max(-1, keepdims=True)  # sure stock must not seem to vary
+    rho = np.minimum(divide(stock.var(-2), net.var(-2) + rounding), 1)
+    return values.over_cost / (1 - values.carry_over * rho * divide(density, critical * (1 - critical))) ** 2

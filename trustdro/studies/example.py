@@ -45,7 +45,12 @@ def example_tables(seed: int = 0) -> dict[str, pd.DataFrame]:
         "next-observed.csv": observed[observed["event"] == events[-1]],
         "rounds.csv": rounds[rounds["reference_date"] < events[-2]],
         "next-round.csv": rounds[rounds["reference_date"] == events[-2]],
-        "stock.csv": pd.DataFrame({"region": list(REGIONS), "stock": [60, 25, 140, 0]}),
+        "stock.csv": pd.DataFrame(
+            {"region": list(REGIONS), "stock": [60, 25, 140, 0], "on_order": [400, 80, 1200, 250]}
+        ),
+        "shipments.csv": pd.DataFrame(
+            {"event": events[-1], "region": list(REGIONS), "shipped": [450, 100, 1300, 250]}
+        ),
     }
 
 

@@ -1,6 +1,5 @@
 """What the learner answers with."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,22 +7,13 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from trustdro import engines
-from trustdro.data import Round
-from trustdro.errors import DataWarning, InputError
-from trustdro.labels import amount, listing
+from trustdro.errors import InputError
+from trustdro.labels import amount
 from trustdro.problem import Problem, Solution
-from trustdro.trust.flags import Outcomes, flags_of
-from trustdro.trust.model import Model
-from trustdro.trust.plan import Plan
-from trustdro.trust.roster import Roster
-from trustdro.trust.run import Run
 from trustdro.validation import Array
 
 if TYPE_CHECKING:
     import pandas as pd
-
-SPREAD_KNOWN_AFTER = 5  # events
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +38,15 @@ class Decision:
         False while the spread correction has too few errors to learn from, or if point forecasts go
         uncorrected.
     on_hand, on_the_way : arrays of shape (K,), or None without stock
-        The stock after the last known outcome, and all shipments since then that come before this one.
+        The stock after the last known outcome or count, and what is on order: all shipments since then that
+        come before this one. Their sum is the inventory position.
+    assumed : pair of arrays of shape (K,), or None without stock
+        The parts of these two that rest on a backtest's advice, and on no count or recorded shipment.
+    lead_time, leaves, review : int, str and int, or None without stock
+        The shipment leaves before the event ``leaves``, arrives ``lead_time`` events later, and has to last
+        for ``review`` events.
+    expected_shortage : array, shape (K,)
+        Over all the events that it has to last for.
     flags : dict
         For each region whose decision lies far from its sources' forecasts and its past demand, the reason.
     """
@@ -63,11 +61,16 @@ class Decision:
     samples: Array = field(repr=False)
     budget: float | None
     spread_known: bool = field(repr=False)
-    on_hand: Array | None = field(repr=False)
-    on_the_way: Array | None = field(repr=False)
     flags: dict[str, str]
     problem: Problem = field(repr=False)  # as the engine solved it, around `net`
     net: Array = field(repr=False)  # the samples less the stock by then
+    expected_shortage: Array = field(repr=False)
+    on_hand: Array | None = field(default=None, repr=False)
+    on_the_way: Array | None = field(default=None, repr=False)
+    assumed: tuple[Array, Array] | None = field(default=None, repr=False)
+    lead_time: int | None = field(default=None, repr=False)
+    leaves: str | None = field(default=None, repr=False)
+    review: int | None = field(default=None, repr=False)
 
     UNKNOWN_SPREAD: ClassVar[str] = (
         "The spread is not known yet: the band and the expected shortage rest on what the sources say, "
@@ -106,7 +109,7 @@ class Decision:
             "allocation": self.allocation,
             **dict(zip(("low", "median", "high"), self.band, strict=True)),
         }
-        columns["expected_shortage"] = np.maximum(self.net - self.allocation, 0).mean(0)
+        columns["expected_shortage"] = self.expected_shortage
         stock = {} if self.on_hand is None else {"on_hand": self.on_hand, "on_the_way": self.on_the_way}
         flags = {"flag": [self.flags.get(region, "") for region in self.regions]} if self.flags else {}
         return pd.DataFrame({"region": self.regions, **columns, **stock, **flags})
@@ -148,6 +151,33 @@ class Decision:
         """The reason for each "(!)" in `cells`."""
         return [f"(!) {places.get(region, region)}: {reason}." for region, reason in self.flags.items()]
 
+    @property
+    def journey(self) -> str:
+        """With stock: when the shipment leaves and arrives, and how long it has to last."""
+        if self.lead_time is None:
+            return ""
+        events = "1 event" if self.lead_time == 1 else f"{self.lead_time} events"
+        leaves = f"before {self.leaves}" if self.leaves else "now"
+        lasts = f" It has to last for {self.review} events, until the next round's arrives."
+        return f"The shipment leaves {leaves} and arrives for {self.event}: a lead time of {events}." + (
+            lasts if self.review != 1 else ""
+        )
+
+    @property
+    def assumption(self) -> str:
+        """What was taken on a backtest's word, if anything."""
+        parts, dust = [], 1e-9 * np.abs(self.samples).max()
+        for amounts, state in zip(self.assumed or (), ("on hand", "on the way"), strict=False):
+            if (largest := np.argsort(-amounts, kind="stable")[: np.count_nonzero(amounts > dust)]).size:
+                shares = ", ".join(f"{self.regions[k]} {amount(amounts[k])}" for k in largest[:4])
+                parts.append(f"{amount(amounts.sum())} {state} ({shares}{', ...' * (len(largest) > 4)})")
+        if not parts:
+            return ""
+        return (
+            f"{' and '.join(parts)} are assumed from the backtest's advice, which may never have been sent; "
+            "give the real stock and on_order with --stock, or what went with --shipments"
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -159,7 +189,7 @@ class Outcome:
     recorded : tuple of str
         The regions whose demand was new.
     loss : float
-        The decision's loss in those regions.
+        The loss in those regions, of what was shipped.
     revised : dict
         For each region that came with a different demand than before, the pair (before, now).
         The first stands unless ``observe`` was told to revise.
@@ -169,64 +199,3 @@ class Outcome:
     recorded: tuple[str, ...]
     loss: float
     revised: dict[str, tuple[float, float]]
-
-
-def decision_of(
-    current: Round, plan: Plan, model: Model, roster: Roster, *, outcomes: Outcomes, whole_units: bool
-) -> Decision:
-    covered, run, supply = plan.forecast, model.run(plan, roster), plan.supply
-    problem, allocation, settings = (
-        run.layer.problem,
-        run.allocation.numpy().copy(),
-        plan.outlooks[-1].settings,
-    )
-    flags = _flags(plan, run, outcomes) if problem.by_region else {}
-    if whole_units:
-        if not problem.by_region:
-            raise InputError("whole units are only available for an AllocationProblem")
-        allocation = engines.whole_units(problem.with_budget(plan.budget), run.net, allocation)
-    known, included = (
-        (*(model.pipeline.regions or ()), *roster.regions, *current.forecast.regions),
-        set(covered.regions),
-    )
-    if uncovered := tuple(dict.fromkeys(region for region in known if region not in included)):
-        message = (
-            f"no source covers {listing(uncovered)} at event {current.event!r}; left out of the allocation"
-        )
-        warnings.warn(message, DataWarning, stacklevel=3)
-    corrected = np.ones(len(covered.regions), bool) if plan.uncorrected is None else ~plan.uncorrected
-    return Decision(
-        event=current.event,
-        sources=covered.sources,
-        regions=covered.regions,
-        uncovered=uncovered,
-        allocation=allocation,
-        trust=plan.proposal.trust[roster.cells(covered)],
-        scale=np.where(
-            corrected, settings["level"].parameters["factor"] if "level" in settings else 1.0, 1.0
-        ),
-        samples=run.demand.copy(),
-        budget=plan.budget,
-        spread_known=bool(
-            settings["spread"].notes["events"] >= SPREAD_KNOWN_AFTER and corrected.all()
-            if "spread" in settings
-            else (run.demand[0] != run.demand[-1]).any()
-        ),
-        on_hand=supply.on_hand.copy() if supply else None,
-        on_the_way=supply.on_the_way.sum(0) if supply else None,
-        flags=flags,
-        problem=problem,
-        net=run.net.copy(),
-    )
-
-
-def _flags(plan: Plan, run: Run, outcomes: Outcomes) -> dict[str, str]:
-    forecast, event, allocation = plan.forecast, plan.outlooks[-1].event, run.allocation.numpy()
-    usual = float(run.demand.max()) if plan.usual is None else plan.usual
-    critical = run.layer.problem.per_region(len(forecast.regions)).critical
-    flags = flags_of(forecast, allocation, run.demand, outcomes, critical=critical, usual=usual)
-    if flags:
-        message = f"check the decision for {listing(flags)} at event {event!r}: "
-        first = "in the first, " * (len(flags) > 1) + next(iter(flags.values()))
-        warnings.warn(message + first, DataWarning, stacklevel=4)
-    return flags

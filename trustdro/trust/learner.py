@@ -5,27 +5,33 @@ from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from trustdro.book.accounts import account, table_of
+from trustdro.book.facts import EVER, Advice, Book, Fact
+from trustdro.book.fold import Memo, Stock
+from trustdro.book.gaps import is_gap
+from trustdro.book.recording import news_in
+from trustdro.book.timeline import Moment, moment_of
 from trustdro.corrections import Correction
 from trustdro.data import Forecast, Issue, Report, Round
-from trustdro.data.timeline import Moment
 from trustdro.errors import InputError
 from trustdro.fusion import FUSIONS, default_fusion
 from trustdro.hooks import HOOKS
-from trustdro.labels import as_names, event_key, listing
+from trustdro.labels import as_names, listing, positions
 from trustdro.problem import Problem
-from trustdro.stock.inventory import Inventory
-from trustdro.trust import teaching
-from trustdro.trust.decision import Decision, Outcome, decision_of
-from trustdro.trust.depot import Depot, outlooks_before
+from trustdro.stock import counts
+from trustdro.stock.position import Schedule, enter, position_of
+from trustdro.trust import arguments
+from trustdro.trust.advising import allocation_for, decision_of, warn_of
+from trustdro.trust.decision import Decision, Outcome
 from trustdro.trust.gradients import ESTIMATORS, Estimator
-from trustdro.trust.ledger import Entry, Ledger
-from trustdro.trust.magnitude import RECENT_EVENTS
 from trustdro.trust.model import Learned, Model, chosen_corrections, chosen_part
 from trustdro.trust.pipeline import Pipeline
-from trustdro.trust.plan import Outlook, Plan
+from trustdro.trust.plan import Horizon, Plan, forecasts_after, horizons_before
+from trustdro.trust.replay import REVISABLE, Open, Replay
 from trustdro.trust.roster import Roster
 from trustdro.trust.rules import RULES, Rule
-from trustdro.trust.scores import Scores
 from trustdro.validation import by_region, choose, nonnegative_number, whole_number
 
 if TYPE_CHECKING:
@@ -94,7 +100,9 @@ class TrustLearner:
             estimator=chosen_part("gradient", chosen.gradient if gradient is None else gradient, ESTIMATORS),
         )
         self.delay = whole_number("delay", delay, 0)
-        self.roster, self.ledger, self.inventory = Roster(), Ledger(), Inventory()
+        self.roster, self.book, self.replay = Roster(), Book(), Replay()
+        self.consensus: dict[str, float] = {}  # at the last event
+        self._memos = {"decisions": Memo(), "accounts": Memo()}
         self.origin: Any = None  # the state file's note on where this learner came from; never read here
 
     @property
@@ -120,12 +128,12 @@ class TrustLearner:
     @property
     def events(self) -> tuple[str, ...]:
         """Every event decided so far, in order."""
-        return tuple(self.ledger.entries)
+        return tuple(self.book.calendar.rounds)
 
     @property
     def waiting(self) -> dict[str, tuple[str, ...]]:
         """The regions whose outcome is still missing, by event."""
-        return {event: missing for event in self.ledger.entries if (missing := self.ledger.missing(event))}
+        return {event: missing for event in self.events if (missing := self.book.missing(event))}
 
     @property
     def trust(self) -> "pd.DataFrame":
@@ -134,9 +142,9 @@ class TrustLearner:
 
         roster, trust = self.roster, None
         if roster.sources:
-            learned = teaching.preview(
-                self.model, self.ledger, roster, self._depot(self.model, roster), self.delay
-            )
+            known = self._known(moment_of(self.book.calendar, None, None, delay=self.delay))
+            replay = self.replay.including(known, decided=len(self.events), shape=roster.seen.shape)
+            learned = replay.memories(self.model, roster, known)[-1]
             trust = self.rule.propose(self.model.widened(learned, roster).rule, roster.seen).trust
         return pd.DataFrame(
             trust, pd.Index(roster.sources, name="source"), pd.Index(roster.regions, name="region")
@@ -152,8 +160,14 @@ class TrustLearner:
         issue: Issue | None = None,
         earlier: Mapping[str, Forecast] | None = None,
         stock: Any = None,
+        on_order: Any = None,
+        counted_on: Any = None,
+        later: Mapping[str, Forecast] | None = None,
+        review: int | None = None,
     ) -> Decision:
         """Make a decision from the outcomes known by now, and keep it until its own is observed.
+
+        The decision is assumed to have been shipped, until `record_shipment` or ``on_order`` says otherwise.
 
         Parameters
         ----------
@@ -171,37 +185,41 @@ class TrustLearner:
             With stock: this round's forecasts for the events before the shipment arrives.
         stock : array in the forecast's order of regions, or a mapping or Series by region, optional
             Counted stock. It replaces the computed stock.
+        on_order : like ``stock``, optional
+            All that is on its way. It replaces the advice that was assumed to have gone.
+        counted_on : a date or event, or a mapping of them by region, optional
+            When these two were taken; by default when the round was made. An event's own date means before
+            its shipment and demand.
+        later : mapping of event to Forecast, optional
+            With stock: this round's forecasts for the events after the arrival.
+        review : int, optional
+            How many events the shipment has to last for. By default as many as lay between the last rounds.
         """
-        label = str(len(self.ledger.entries) + 1 if event is None else event)
-        current = Round(label, forecast, issue, {str(name): f for name, f in (earlier or {}).items()})
+        label = str(len(self.book.advice) + 1 if event is None else event)
+        current = arguments.round_of(label, forecast, issue, earlier=earlier, later=later, review=review)
         model = self._model_for(current)
         covered = model.pipeline.covered(forecast)
-        roster, counted = self.roster.including(covered), self._counted(stock, forecast)
+        roster, book = self.roster.including(covered), self.book.copy()
+        count = arguments.count_of(stock, on_order, counted_on, listed=forecast.regions, known=roster.regions)
         budget = self.problem.budget if budget is None else nonnegative_number("budget", budget)
-        moment = Moment(self.ledger.calendar, self.delay, label, issue)
-        learned = teaching.catch_up(
-            self.model, self.ledger, self.roster, self._depot(self.model, self.roster), moment
-        )
 
-        depot = self._depot(model, roster)
-        depot = depot and replace(depot, inventory=depot.inventory.copy())  # a failed decision ships nothing
-        plan = self._plan(
-            current,
-            covered,
-            model=model,
-            learned=learned,
-            roster=roster,
-            depot=depot,
-            counted=counted,
-            budget=budget,
-        )
-        outcomes = self.ledger.recent_outcomes(RECENT_EVENTS)
-        decision = decision_of(current, plan, model, roster, outcomes=outcomes, whole_units=whole_units)
-        self.ledger.record(label, Entry(forecast.regions, decision.regions, decision.allocation.copy()), plan)
-        self.model, self.roster = model, roster
-        if depot is not None:
-            depot.ship(plan.outlooks, decision.allocation)
-            self.inventory = depot.inventory
+        schedule = self._entered(book, current, count)
+        moment = moment_of(book.calendar, label, issue, delay=self.delay)
+        known = Stock(book, model.pipeline.costs(roster.regions), moment, self._memos["decisions"])
+        replay, learned = self._caught_up(model, roster, known, decided=book.calendar.number[label])
+        plan = self._plan(model, learned, roster, known, current=current, schedule=schedule, budget=budget)
+        allocation = allocation_for(plan, model.run(plan, roster), whole_units=whole_units)
+        advice = Advice(label, forecast.regions, covered.regions, allocation, issue)
+        advice = replace(advice, sources=covered.sources, trust=plan.proposal.trust[roster.cells(covered)])
+        if schedule is not None:
+            advice = replace(advice, lead_time=schedule.lead_time, leaves=schedule.leaves)
+        book.advise(advice)
+        warn_of(decision := decision_of(plan, model, roster, known))
+
+        self.model, self.roster, self.book = model, roster, book
+        self.replay = replace(replay, open=replay.open | {label: Open(plan)})
+        if label == book.calendar.rounds[-1]:
+            self.consensus = dict(zip(covered.regions, plan.horizons[-1].consensus.tolist(), strict=True))
         return decision
 
     def observe(
@@ -216,36 +234,32 @@ class TrustLearner:
         demand : array in the forecast's order of regions, or a mapping or Series by region
             NaN or a missing name leaves that region waiting.
         event : optional
-            By default the oldest decision that has no outcome. With stock it may be one that was skipped.
+            By default the oldest decision that has no outcome. With stock it may be one that had no round.
         revise : bool
             Let a revised number replace the recorded one. A recent event is then learned again from it.
         as_of : str, optional
             The ISO date on which these numbers were published. It implies ``revise``.
         """
-        ledger, label = self.ledger, self._observed_event(event)
-        entry, records = ledger.entries.get(label), ledger.records
-        listed = entry.listed if entry else self.roster.regions
+        label = self._event_for(event)
+        listed = self.book.advice[label].listed if label in self.book.advice else self.roster.regions
         given = by_region("demand", demand, listed)
         if given and not set(given) & {*listed, *self.roster.regions}:
             raise InputError(f"demand names {listing(given)}, but event {label!r} has {listing(listed)}")
-        as_of = None if as_of is None else str(as_of)
-        if as_of is not None and event_key(as_of) < event_key(records.as_of.get(label, as_of)):
-            return Outcome(label, (), 0.0, {})  # a newer version has been taken
-        revised, missing = records.differing(Report(label, given)), ledger.missing(label) if entry else ()
-        new = {region: given[region] for region in missing if region in given}
-        if not self.problem.by_region and 0 < len(new) < len(missing):
-            raise InputError(
-                f"a DROProblem needs the whole outcome; {listing(set(missing) - set(new))} is missing"
-            )
-        taken = new | {region: now for region, (_, now) in revised.items() if revise or as_of}
-        if self.problem.keeps_stock:  # demand draws on stock even where nothing was allocated
-            taken |= {
-                r: given[r]
-                for r in self.roster.regions
-                if r in given and r not in records.latest.get(label, ())
-            }
-        records.add(Report(label, taken, as_of))
-        return Outcome(label, tuple(new), self._scores().loss(label, new) if new else 0.0, revised)
+        return self._record(Report(label, given, None if as_of is None else str(as_of)), revise=revise)
+
+    def record_shipment(self, shipped: Any, event: object) -> None:
+        """Record what was really sent to arrive for an event. It replaces the advice in stock and losses.
+
+        ``shipped`` is like the ``demand`` of `observe`. Where it has no number, the advice still stands in.
+        """
+        label = self._event_for(str(event))
+        listed = self.book.advice[label].listed if label in self.book.advice else self.roster.regions
+        amounts = arguments.amounts("shipped", shipped, listed=listed, known=self.roster.regions)
+        self.book.amend(Fact("shipment", label, amounts))
+
+    def accepts(self, event: str) -> bool:
+        """Whether facts about an event can be recorded: it was decided, or it draws on the stock."""
+        return event in self.book.advice or (self.problem.keeps_stock and self.book.calendar.reaches(event))
 
     def follow(
         self, items: Iterable[Round | Report], *, revise: bool = False, **options: Any
@@ -253,42 +267,49 @@ class TrustLearner:
         """Decide each round of a timeline and observe each report. ``options`` are for `decide`."""
         for item in items:
             if isinstance(item, Round):
-                yield self.decide(
-                    item.forecast, item.event, issue=item.issue, earlier=item.earlier, **options
-                )
+                given = {name: getattr(item, name) for name in ("issue", "earlier", "later", "review")}
+                yield self.decide(item.forecast, item.event, **given | options)
             else:
-                known = {
-                    region: item.demand[region] for region in self.roster.regions if region in item.demand
-                }
-                yield self.observe(known, item.event, revise=revise, as_of=item.as_of)
+                demand = by_region("demand", item.demand, ()) if len(item.demand) else {}
+                report = replace(item, event=self._event_for(item.event), demand=demand)
+                yield self._record(report, revise=revise)
 
-    def allocation_table(self, events: Iterable[str]) -> "pd.DataFrame":
-        """A row for each of these events and its regions: allocation, demand, loss and any stock."""
-        import pandas as pd
+    def allocation_table(self, events: Iterable[str] | None = None) -> "pd.DataFrame":
+        """A row for each of these events and its regions: allocation, demand, loss, any stock and shipments.
 
-        return pd.concat([pd.DataFrame(self._scores().columns(event)) for event in events], ignore_index=True)
+        By default it has all events, and with stock also those that had no round.
+        """
+        events = self.book.calendar.events if events is None else events
+        return table_of(self._known(EVER), events, keeps_stock=self._has_kept_stock)
+
+    def latest_decision(self) -> Decision | None:
+        """The last event's decision, worked out again from the book. A state of version 1 may lack it."""
+        if not self.events or (event := self.events[-1]) not in self.replay.open:
+            return None
+        return decision_of(self.replay.open[event].plan, self.model, self.roster, self._known_at_last())
 
     def set_problem(self, problem: Problem, regions: Sequence[str] | None = None) -> None:
-        """Go on with other costs or more regions, keeping what was learned."""
-        old, ledger, known = self.model.pipeline, self.ledger, self.roster.regions
+        """Go on with other costs or more regions, keeping what was learned.
+
+        The new costs apply after the last decided event that has an outcome.
+        """
+        old, book, replay = self.model.pipeline, self.book.copy(), self.replay
         pipeline = replace(
             old, problem=problem, regions=old.regions if regions is None else as_names("regions", regions)
         )
-        if ledger.open and pipeline.regions is None and pipeline.needs_names:
+        if replay.open and pipeline.regions is None and pipeline.needs_names:
             raise InputError("name the regions of the new problem")
-        changed = not pipeline.is_like(old, known)
-        for event, decision in ledger.open.items():
-            if not changed or len(decision.taught) < len(ledger.entries[event].regions):
+        changed = bool(self.events) and not pipeline.is_like(old, self.roster.regions)
+        for decision in replay.open.values():
+            if not changed or len(decision.taught) < len(decision.plan.forecast.regions):
                 pipeline.covered(decision.plan.forecast)
-        if changed:  # what was learned and what was left over stay as they were under the old problem
-            depot = self._depot(self.model, self.roster)
-            teaching.replay(self.model, ledger, self.roster, depot, ledger.lessons)
-            ledger.settle(age=0)
-            if depot is not None:
-                depot.close_books()
-        for decision in ledger.open.values():
-            decision.plan.run = None
-        self.model = replace(self.model, pipeline=pipeline)
+        if changed:
+            known = self._known_at_last()
+            replay = replay.settling(replay.memories(self.model, self.roster, known), known, up_to=np.inf)
+            book.supersede(known.costs)
+        unsolved = {event: replace(item, plan=replace(item.plan)) for event, item in replay.open.items()}
+        self.model, self.book = replace(self.model, pipeline=pipeline), book
+        self.replay = replace(replay, open=unsolved)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on to a JSON file, atomically and under a lock.
@@ -302,13 +323,23 @@ class TrustLearner:
         """Read a saved learner. A problem that holds functions is not stored, so pass it again."""
         return HOOKS["load"](path, problem)
 
+    @property
+    def _has_kept_stock(self) -> bool:
+        return self.problem.keeps_stock or any(costs.carry_over.any() for costs in self.book.former_costs)
+
+    def _known(self, moment: Moment) -> Stock:
+        return Stock(
+            self.book, self.model.pipeline.costs(self.roster.regions), moment, self._memos["accounts"]
+        )
+
+    def _known_at_last(self) -> Stock:
+        last = self.book.advice[self.book.calendar.rounds[-1]]
+        return self._known(moment_of(self.book.calendar, last.event, last.issue, delay=self.delay))
+
     def _model_for(self, current: Round) -> Model:
         """Check a round, and settle what the first one settles: the regions' names and the fusion."""
-        for forecast in (current.forecast, *current.earlier.values()):
-            if not isinstance(forecast, Forecast):
-                raise InputError(f"decide takes a Forecast, got {type(forecast).__name__}")
-        label, ledger, pipeline = current.event, self.ledger, self.model.pipeline
-        if label in ledger.entries and (ledger.records.latest.get(label) or label not in ledger.open):
+        label, book, pipeline = current.event, self.book, self.model.pipeline
+        if label in book.advice and (label in book.of("demand") or label not in self.replay.open):
             raise InputError(f"event {label!r} has its outcome already, so it cannot be decided again")
         if pipeline.regions is None and pipeline.needs_names:
             pipeline = replace(pipeline, regions=current.forecast.regions)
@@ -316,67 +347,79 @@ class TrustLearner:
             pipeline = replace(pipeline, fusion=default_fusion(current.forecast))
         return self.model if pipeline is self.model.pipeline else replace(self.model, pipeline=pipeline)
 
-    def _counted(self, stock: Any, forecast: Forecast) -> dict[str, float]:
-        if stock is None:
-            return {}
+    def _entered(self, draft: Book, current: Round, count: counts.Count) -> Schedule | None:
         if not self.problem.keeps_stock:
-            raise InputError("a count of stock needs a carry-over above 0; train with --carry-over")
-        counted = by_region("stock", stock, forecast.regions)
-        if unknown := counted.keys() - {*self.roster.regions, *forecast.regions}:
-            raise InputError(f"stock names {listing(sorted(unknown))}, which no forecast has")
-        if min(counted.values(), default=0) < 0:
-            raise InputError(f"stock must not be negative, got {min(counted.values()):g}")
-        return counted
-
-    def _depot(self, model: Model, roster: Roster) -> Depot | None:
-        if not self.problem.keeps_stock:
+            if count.regions or current.review not in (None, 1):
+                what = "a count of stock" if count.regions else "a shipment that lasts for several events"
+                raise InputError(f"{what} needs a carry-over above 0; train with --carry-over")
+            draft.calendar.decide(current.event)
             return None
-        share = model.pipeline.carry_over(roster.regions)
-        return Depot(self.inventory, self.ledger.records, self.ledger.calendar, roster.regions, share)
+        schedule = enter(draft, current, delay=self.delay, counted=bool(count.regions))
+        counts.record(draft, count, schedule, dated=current.issue is not None)
+        return schedule
+
+    def _caught_up(
+        self, model: Model, roster: Roster, known: Stock, *, decided: int
+    ) -> tuple[Replay, Learned]:
+        replay = self.replay.including(known, decided=decided, shape=self.roster.seen.shape)
+        memories = replay.memories(model, roster, known)
+        return replay.settling(memories, known, up_to=decided - REVISABLE), memories[-1]
 
     def _plan(
         self,
-        current: Round,
-        covered: Forecast,
-        *,
         model: Model,
         learned: Learned,
         roster: Roster,
-        depot: Depot | None,
-        counted: dict[str, float],
+        known: Stock,
+        *,
+        current: Round,
+        schedule: Schedule | None,
         budget: float | None,
     ) -> Plan:
-        ledger, outlooks, supply = (
-            self.ledger,
-            [Outlook(current.event, covered, covered.consensus()[:, 0])],
-            None,
-        )
-        if depot is not None:
-            supply = depot.open(current, covered.regions, counted=counted, delay=self.delay)
-            decided_on = {
-                event: ledger.open[event].plan.forecast for event in supply.events if event in ledger.open
-            }
-            outlooks = outlooks_before(supply, current, covered, decided_on) + outlooks
-        before = ledger.open[current.event].plan.before if current.event in ledger.open else ledger.consensus
-        if current.event not in ledger.open and ledger.calendar.has_gap_before(current.event):
-            before = {}
-        return model.plan(learned, roster, outlooks, before=before, budget=budget, supply=supply)
+        covered, still_open = model.pipeline.covered(current.forecast), self.replay.open
+        before = {} if is_gap(self.book.calendar.rounds, current.event, 3.5) else self.consensus
+        before = still_open[current.event].plan.before if current.event in still_open else before
+        horizons = [Horizon(current.event, covered)]
+        if schedule is None:
+            return model.plan(learned, roster, horizons, before=before, budget=budget, position=None)
+        position = position_of(known, schedule, covered.regions, delay=self.delay)
+        decided_on = {e: still_open[e].plan.forecast for e in position.events if e in still_open}
+        horizons = horizons_before(position.events, current, covered, decided_on) + horizons
+        plan = model.plan(learned, roster, horizons, before=before, budget=budget, position=position)
+        plan.later = forecasts_after(current, covered, review=schedule.review)
+        return plan
 
-    def _observed_event(self, event: object) -> str:
-        ledger = self.ledger
+    def _event_for(self, event: object) -> str:
+        """The event that a fact is about."""
         if event is None:
-            event = next((name for name in ledger.open if not ledger.records.latest.get(name)), None)
+            event = next((name for name in self.replay.open if name not in self.book.of("demand")), None)
             if event is None:
                 raise InputError(
                     "no decision is waiting for an outcome; call decide first, or name the event"
                 )
         label = str(event)
-        if label not in ledger.entries and not (
-            self.problem.keeps_stock and ledger.calendar.is_skipped(label)
-        ):
+        if not self.accepts(label):
             raise InputError(f"no decision was made for event {label!r}")
         return label
 
-    def _scores(self) -> Scores:
-        depot = self._depot(self.model, self.roster)
-        return Scores(self.ledger, self.model.pipeline, depot and depot.with_all_reports())
+    def _record(self, report: Report, *, revise: bool) -> Outcome:
+        """With stock, demand draws on it even where nothing was allocated."""
+        event, missing = report.event, self.book.missing(report.event)
+        regions = self.roster.regions if self.problem.keeps_stock else self.book.advice[event].regions
+        news = news_in(self.book, report, set(regions), revise=revise)
+        new = tuple(region for region in missing if region in news.first)
+        if not self.problem.by_region and 0 < len(new) < len(missing):
+            raise InputError(
+                f"a DROProblem needs the whole outcome; {listing(set(missing) - set(new))} is missing"
+            )
+        for fact in news.facts:
+            self.book.add(fact)
+        return Outcome(event, new, self._loss(event, new) if new else 0.0, news.revised)
+
+    def _loss(self, event: str, regions: tuple[str, ...]) -> float:
+        if not self.problem.by_region:
+            return float(
+                self.problem.loss(self.book.advice[event].allocation, self.book.row("demand", event, regions))
+            )
+        losses = account(self._known(EVER), event, keeps_stock=self._has_kept_stock)["loss"]
+        return float(losses[positions(regions, self.roster.regions)].sum())

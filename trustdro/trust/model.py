@@ -14,12 +14,13 @@ from trustdro.labels import as_names
 from trustdro.online import Memory, Score, divide, padded
 from trustdro.problem import Problem
 from trustdro.problem.base import newsvendor_loss
+from trustdro.stock.position import Position
 from trustdro.trust import simplex
 from trustdro.trust.conformance import checked_changes, checked_setting
 from trustdro.trust.gradients import Estimator, Parameters
 from trustdro.trust.magnitude import UNCONFIRMED, Amounts, Magnitude
 from trustdro.trust.pipeline import Pipeline
-from trustdro.trust.plan import Outlook, Plan, Supply
+from trustdro.trust.plan import Horizon, Plan
 from trustdro.trust.roster import Roster
 from trustdro.trust.rules import Rule, RuleFeedback
 from trustdro.trust.run import Run, parameter_name
@@ -66,37 +67,37 @@ class Model:
         self,
         learned: Learned,
         roster: Roster,
-        outlooks: list[Outlook],
+        horizons: list[Horizon],
         *,
         before: dict[str, float],
         budget: float | None,
-        supply: Supply | None,
+        position: Position | None,
     ) -> Plan:
         """What is learned has no say in a region that dwarfs all that it was learned from."""
-        forecast, learned = outlooks[-1].forecast, self.widened(learned, roster)
-        growth, columns = _growth(before, outlooks[-1], learned.magnitude), roster.cells(forecast)[1]
-        corrected = [self._with_settings(outlook, learned, growth, columns) for outlook in outlooks]
+        forecast, learned = horizons[-1].forecast, self.widened(learned, roster)
+        growth, columns = _growth(before, horizons[-1], learned.magnitude), roster.cells(forecast)[1]
+        corrected = [self._with_settings(horizon, learned, growth, columns) for horizon in horizons]
         present = roster.spread(forecast, forecast.present)
         proposal = self.rule.propose(learned.rule, present)
-        plan = Plan(corrected, proposal, before, budget, supply, learned.magnitude.usual)
+        plan = Plan(corrected, proposal, before, budget, position, learned.magnitude.usual)
         foreign = learned.magnitude.is_foreign(np.abs(self.run(plan, roster).demand).max(0))
         if not foreign.any():
             return plan
         trust = np.where(
             roster.spread(forecast, foreign), simplex.renormalise(1.0 * present, present), proposal.trust
         )
-        return replace(plan, proposal=replace(proposal, trust=trust), uncorrected=foreign, run=None)
+        return replace(plan, proposal=replace(proposal, trust=trust), uncorrected=foreign)
 
-    def _with_settings(self, outlook: Outlook, learned: Learned, growth: float, columns: Array) -> Outlook:
+    def _with_settings(self, horizon: Horizon, learned: Learned, growth: float, columns: Array) -> Horizon:
         situation, settings = (
-            Situation(outlook.forecast, outlook.consensus, growth, self.pipeline.samples),
+            Situation(horizon.forecast, horizon.consensus, growth, self.pipeline.samples),
             {},
         )
         for correction in self.corrections:
-            memory = _on_regions(correction, _memory(learned, correction, outlook), columns)
+            memory = _on_regions(correction, _memory(learned, correction, horizon), columns)
             setting = correction.propose(memory, situation)
             settings[correction.name] = checked_setting(correction, setting, len(columns))
-        return replace(outlook, settings=settings)
+        return replace(horizon, settings=settings)
 
     def run(self, plan: Plan, roster: Roster) -> Run:
         if plan.run is None:
@@ -109,17 +110,17 @@ class Model:
     def learn(
         self, learned: Learned, plan: Plan, roster: Roster, *, demands: list[Array], net: Array, delay: int
     ) -> Learned:
-        """``demands`` has the outcome of each outlook, and ``net`` the last less the stock that was there."""
+        """``demands`` has the outcome of each horizon, and ``net`` the last less the stock that was there."""
         run, resolution = self.run(plan, roster), 0.0
         if getattr(self.rule, "unit_free", False):  # a rule of the user's own need not say
-            amounts = Amounts.of(demands[-1], plan.outlooks[-1].consensus, run.demand)
+            amounts = Amounts.of(demands[-1], plan.horizons[-1].consensus, run.demand)
             learned = learned.at(learned.magnitude.including(amounts))
             planned_on_dust = learned.magnitude.dwarfs(plan.usual)
             if planned_on_dust or learned.magnitude.is_outlier(amounts.seen):
                 return learned
             resolution = learned.magnitude.resolution(amounts.seen)
         learned = self.widened(learned, roster)
-        score, net = _score(run, net, plan.outlooks[-1], demands[-1], delay=delay, resolution=resolution)
+        score, net = _score(run, net, plan.horizons[-1], demands[-1], delay=delay, resolution=resolution)
         gradient = run.gradient(net)
         feedback = _rule_feedback(plan, roster, score, gradient=gradient, demand=demands[-1])
         corrections = self._corrections_after(
@@ -140,16 +141,16 @@ class Model:
     ) -> dict[str, Memory]:
         run, forecast = self.run(plan, roster), plan.forecast
         memories, columns = dict(learned.corrections), roster.cells(forecast)[1]
-        for outlook, demand in zip(plan.outlooks, demands, strict=True):
-            for correction in self.corrections:
-                if outlook.teaches and correction.name in outlook.settings:
-                    memory = _memory(learned, correction, outlook)
+        for horizon, demand in zip(plan.horizons, demands, strict=True):
+            for correction in () if np.isnan(demand).all() else self.corrections:
+                if horizon.teaches and correction.name in horizon.settings:
+                    memory = _memory(learned, correction, horizon)
                     feedback = self._feedback(
-                        run, outlook, correction.name, gradient=gradient, demand=demand, score=score
+                        run, horizon, correction.name, gradient=gradient, demand=demand, score=score
                     )
                     given = _on_regions(correction, memory, columns)
                     changes = checked_changes(correction, correction.learn(given, feedback), given)
-                    memories[memory_name(correction.name, outlook.ahead)] = _merged(
+                    memories[memory_name(correction.name, horizon.ahead)] = _merged(
                         correction, memory, changes, columns
                     )
         return memories
@@ -157,23 +158,23 @@ class Model:
     def _feedback(
         self,
         run: Run,
-        outlook: Outlook,
+        horizon: Horizon,
         correction: str,
         *,
         gradient: Parameters,
         demand: Array,
         score: Score,
     ) -> Feedback:
-        setting = outlook.settings[correction]
-        values = self.pipeline.layer(outlook.forecast.regions).problem.per_region(len(demand))
+        setting = horizon.settings[correction]
+        values = self.pipeline.layer(horizon.forecast.regions).problem.per_region(len(demand))
         return Feedback(
             setting=setting,
             gradient={
-                name: gradient[parameter_name(outlook, correction, name)] for name in setting.parameters
+                name: gradient[parameter_name(horizon, correction, name)] for name in setting.parameters
             },
-            samples=run.given[outlook.event, correction],
+            samples=run.given[horizon.event, correction],
             demand=demand,
-            consensus=outlook.consensus,
+            consensus=horizon.consensus,
             score=score,
             critical=values.critical,
             lower=values.lower,
@@ -197,25 +198,25 @@ def chosen_corrections(
     return corrections
 
 
-def _growth(before: dict[str, float], outlook: Outlook, magnitude: Magnitude) -> float:
+def _growth(before: dict[str, float], horizon: Horizon, magnitude: Magnitude) -> float:
     """The logarithm of the ratio of two events' totals, over the regions that both have."""
-    now = dict(zip(outlook.forecast.regions, outlook.consensus.tolist(), strict=True))
+    now = dict(zip(horizon.forecast.regions, horizon.consensus.tolist(), strict=True))
     old, new = (
         max(math.fsum(level[region] for region in before.keys() & now.keys()), 0.0) for level in (before, now)
     )
-    said = float(np.nanmax(np.abs(outlook.forecast.quantiles([0.5]))))
+    said = float(np.nanmax(np.abs(horizon.forecast.quantiles([0.5]))))
     least = magnitude.resolution(max(old, new, UNCONFIRMED * said))  # one source's word may be wild
     return math.log(max(new, least) / max(old, least)) if least else 0.0
 
 
 def _score(
-    run: Run, net: Array, outlook: Outlook, demand: Array, *, delay: int, resolution: float
+    run: Run, net: Array, horizon: Horizon, demand: Array, *, delay: int, resolution: float
 ) -> tuple[Score, Array]:
     """How the decision fared, and the outcome to differentiate its loss at."""
     known, problem, allocation = ~np.isnan(net), run.layer.problem, run.allocation.numpy()
     if not problem.by_region:
         return Score(known * 1.0, delay, resolution=resolution, least_loss=known * 0.0), net
-    size = np.where(known, np.abs(demand) + np.abs(outlook.consensus), 0.0) / 2
+    size = np.where(known, np.abs(demand) + np.abs(horizon.consensus), 0.0) / 2
     net = np.where(np.abs(allocation - net) <= 2 * MET * size + resolution, allocation, net)
     gap, values = np.where(known, np.abs(net - allocation), 0.0), problem.per_region(len(net))
     short = net > allocation
@@ -252,19 +253,19 @@ def _rule_feedback(
 def _uncorrected(plan: Plan, gradient: Parameters) -> Array:
     """By region, to first order: what the loss would have changed by with the corrections at neutral."""
     change = np.zeros(len(plan.forecast.regions))
-    for outlook in plan.outlooks:
-        for correction, setting in outlook.settings.items():
+    for horizon in plan.horizons:
+        for correction, setting in horizon.settings.items():
             for name, neutral in setting.neutral.items():
-                change += gradient[parameter_name(outlook, correction, name)] * (
+                change += gradient[parameter_name(horizon, correction, name)] * (
                     neutral - setting.parameters[name]
                 )
     return change
 
 
-def _memory(learned: Learned, correction: Correction, outlook: Outlook) -> Memory:
-    """A correction's memory for an outlook's lead, spanning the roster."""
+def _memory(learned: Learned, correction: Correction, horizon: Horizon) -> Memory:
+    """A correction's memory for a horizon's lead, spanning the roster."""
     regions = learned.shape[1]
-    if (memory := learned.corrections.get(memory_name(correction.name, outlook.ahead))) is None:
+    if (memory := learned.corrections.get(memory_name(correction.name, horizon.ahead))) is None:
         shapes = correction.shared | {name: (*shape, regions) for name, shape in correction.regional.items()}
         return {name: np.zeros(shape) for name, shape in shapes.items()}
     return memory | {name: padded(memory[name], regions) for name in correction.regional}

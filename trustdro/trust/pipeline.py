@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from trustdro.data.forecasts import Forecast, positions
+from trustdro.book.facts import Costs
+from trustdro.data.forecasts import Forecast
 from trustdro.engines import DROLayer
 from trustdro.errors import InputError
 from trustdro.fusion import FUSIONS, Blend
-from trustdro.labels import listing
+from trustdro.labels import listing, positions
 from trustdro.problem import Problem
-from trustdro.validation import Array
 
 KEPT_LAYERS = 16
 
@@ -70,15 +70,13 @@ class Pipeline:
             self._layers[key] = DROLayer(problem, self.engine)
         return self._layers[key]
 
-    def carry_over(self, regions: tuple[str, ...]) -> Array:
-        """Each region's share. One that the problem does not name keeps nothing."""
-        if not regions:  # before the first forecast has named them
-            return np.zeros(0)
-        if self.regions is None or self.problem.dimensions is None:
-            return self.problem.per_region(len(regions)).carry_over
-        return np.append(self.problem.per_region(len(self.regions)).carry_over, 0.0)[
-            positions(regions, self.regions)
-        ]
+    def costs(self, regions: tuple[str, ...]) -> Costs:
+        if not regions or not self.problem.by_region:
+            return Costs(regions, *np.zeros((3, len(regions))))
+        named = regions if self.regions is None or self.problem.dimensions is None else self.regions
+        values = self.problem.per_region(len(named))
+        costs = Costs(named, values.under_cost, values.over_cost, values.carry_over)
+        return costs if named == regions else costs.on(regions)
 
     def is_like(self, other: "Pipeline", regions: tuple[str, ...]) -> bool:
         """Whether both state the same problem on these regions."""

@@ -1,58 +1,101 @@
 """All that one decision rests on, as plain values: enough to make it again and to learn from it."""
 
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
+from trustdro.book.rounds import Round
 from trustdro.corrections import Setting
 from trustdro.data import Forecast
+from trustdro.errors import DataWarning
+from trustdro.labels import event_key
+from trustdro.stock.position import Position
 from trustdro.trust.rules import Proposal
 from trustdro.validation import Array
 
 
 @dataclass
-class Outlook:
-    """One event's forecast within a decision, on the decision's sources and regions."""
+class Horizon:
+    """The forecast at one horizon of a decision, on the decision's sources and regions."""
 
     event: str
     forecast: Forecast
-    consensus: Array
     ahead: int = 0  # how many events before the arrival it lies; each number has its own corrections
     teaches: bool = True  # false for a forecast that is borrowed from an earlier round
     settings: dict[str, Setting] = field(default_factory=dict)  # by the correction's name
 
-
-@dataclass
-class Supply:
-    """The stock at a decision. Arrays have shape (K,), and (L, K) for the L events before the arrival."""
-
-    on_hand: Array
-    events: tuple[str, ...]
-    on_the_way: Array
-
-    def for_each(self, methods: int) -> "Supply":
-        """With an axis of this length before the regions'."""
-        shape, lead = (methods, self.on_hand.shape[-1]), len(self.events)
-        on_the_way = self.on_the_way if self.on_hand.ndim > 1 else self.on_the_way[:, None]
-        return Supply(self.on_hand + np.zeros(shape), self.events, on_the_way + np.zeros((lead, *shape)))
+    @cached_property
+    def consensus(self) -> Array:
+        return self.forecast.consensus()[:, 0]
 
 
 @dataclass
 class Plan:
-    outlooks: list[Outlook]  # the last is the event that is decided
+    horizons: list[Horizon]  # the last is the event that is decided
     proposal: Proposal  # it spans the roster
     before: dict[str, float]  # the consensus at the event before, to plan again if the forecast is corrected
     budget: float | None
-    supply: Supply | None = None
+    position: Position | None = None
     usual: float | None = None  # the usual amount when it was made, if any outcome was known
     uncorrected: Array | None = None  # (K,): the regions, if any, that the corrections must leave alone
     teaches_trust: bool = True  # false if an older state's trust has taken its outcome in already
-    run: Any = field(default=None, repr=False)  # saves solving again; never stored
+    later: tuple[Forecast, ...] = ()  # for the further events that the shipment has to cover
+    run: Any = field(default=None, init=False, repr=False)  # saves solving again; never stored
+
+    @property
+    def event(self) -> str:
+        return self.horizons[-1].event
 
     @property
     def forecast(self) -> Forecast:
-        return self.outlooks[-1].forecast
+        return self.horizons[-1].forecast
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"run": None}
+
+
+def horizons_before(
+    events: Sequence[str], current: Round, covered: Forecast, decided_on: Mapping[str, Forecast]
+) -> list[Horizon]:
+    """The round's forecasts for the events before the arrival, on the sources and regions of ``covered``.
+
+    Where the round has none, the forecast that the event was decided on stands in, and else that of the
+    arrival.
+    """
+    horizons = []
+    for ahead, event in zip(range(len(events), 0, -1), events, strict=True):
+        own = current.earlier.get(event)
+        forecast = _first_of([own, decided_on.get(event)], covered)
+        horizons.append(Horizon(event, forecast, ahead if own else 0, teaches=own is not None))
+    if not all(horizon.teaches for horizon in horizons):
+        message = (
+            "some rounds have no forecast for events before their shipment arrives, "
+            "so the forecasts that those events were decided on stand in"
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return horizons
+
+
+def forecasts_after(current: Round, covered: Forecast, *, review: int) -> tuple[Forecast, ...]:
+    """The forecasts from the arrival to the next round's. Beyond the round's last, that one stands in."""
+    own, forecasts = sorted(current.later, key=event_key), [covered]
+    for index in range(review - 1):
+        forecasts.append(_first_of([current.later[event] for event in own[index : index + 1]], forecasts[-1]))
+    if len(own) < review - 1:
+        message = (
+            f"rounds come every {review} events, so a shipment has to last that long; where they forecast "
+            "less far, their last forecast stands in"
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return tuple(forecasts[1:])
+
+
+def _first_of(choices: Sequence[Forecast | None], last: Forecast) -> Forecast:
+    """On the names of ``last``: in each region, the first forecast that covers it."""
+    forecast, *spares = (choice.select(last.sources, last.regions) for choice in (*choices, last) if choice)
+    for spare in spares:
+        if not forecast.present.any(0).all():
+            forecast = forecast.filled(spare)
+    return forecast

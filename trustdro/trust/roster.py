@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from trustdro.data.forecasts import Forecast, positions
+from trustdro.data.forecasts import Forecast
+from trustdro.labels import positions
 from trustdro.online import padded
 from trustdro.validation import Array
 

@@ -4,23 +4,26 @@ The estimators differentiate this.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from trustdro.corrections import Correction
+from trustdro.data import Forecast
 from trustdro.engines import DROLayer
 from trustdro.stock.net import net_of_stock, net_problem
+from trustdro.stock.position import Position
 from trustdro.trust import simplex
 from trustdro.trust.conformance import applied
 from trustdro.trust.gradients import Estimator, Parameters
 from trustdro.trust.pipeline import Pipeline
-from trustdro.trust.plan import Outlook, Plan, Supply
+from trustdro.trust.plan import Horizon, Plan
 from trustdro.validation import Array
 
 
-def parameter_name(outlook: Outlook, correction: str, parameter: str) -> str:
-    return f"{outlook.event}/{correction}/{parameter}"
+def parameter_name(horizon: Horizon, correction: str, parameter: str) -> str:
+    return f"{horizon.event}/{correction}/{parameter}"
 
 
 class Run:
@@ -46,22 +49,23 @@ class Run:
         corrections: Sequence[Correction],
         estimator: Estimator,
     ) -> None:
-        self._outlooks, self._supply, self._budget = plan.outlooks, plan.supply, plan.budget
+        self._horizons, self._position, self._budget = plan.horizons, plan.position, plan.budget
         self._corrections, self._present = corrections, plan.forecast.present
         self._uncorrected = plan.uncorrected
-        self._blends = [pipeline.blend(outlook.forecast) for outlook in plan.outlooks]
+        self._blends = [pipeline.blend(horizon.forecast) for horizon in plan.horizons]
         self.layer = pipeline.layer(plan.forecast.regions)
-        if plan.supply is not None:
-            self._values = self.layer.problem.per_region(len(plan.supply.on_hand))
+        if plan.position is not None:
+            self.values = self.layer.problem.per_region(len(plan.position.on_hand))
         self.given: dict[tuple[str, str], Array] = {}
         self._first = True  # the estimator may decide again at points nearby, which are not kept
         self._last: tuple[bytes, Parameters] = b"", {}
         parameters = {"trust": trust} | {
-            parameter_name(outlook, correction, name): value
-            for outlook in plan.outlooks
-            for correction, setting in outlook.settings.items()
+            parameter_name(horizon, correction, name): value
+            for horizon in plan.horizons
+            for correction, setting in horizon.settings.items()
             for name, value in setting.parameters.items()
         }
+        self._parameters, self._pipeline = parameters, pipeline
         self.allocation, self._gradient = estimator.jointly(self._decide, parameters, self._present)
 
     def losses(self, outcome: Array, allocation: torch.Tensor | None = None) -> torch.Tensor:
@@ -77,37 +81,44 @@ class Run:
             )
         return self._last[1]
 
+    def samples_of(self, forecast: Forecast) -> Array:
+        """Another event's forecast, fused and corrected as the decided one was."""
+        parameters = {name: torch.tensor(value) for name, value in self._parameters.items()}
+        horizon = replace(self._horizons[-1], forecast=forecast)
+        fused = self._pipeline.blend(forecast)(self._shared(parameters["trust"], horizon))
+        return self._corrected(horizon, fused, parameters).numpy()
+
     def _decide(self, parameters: dict[str, torch.Tensor]) -> torch.Tensor:
         demands = {
-            outlook.event: self._corrected(
-                outlook, blend(self._shared(parameters["trust"], outlook)), parameters
+            horizon.event: self._corrected(
+                horizon, blend(self._shared(parameters["trust"], horizon)), parameters
             )
-            for outlook, blend in zip(self._outlooks, self._blends, strict=True)
+            for horizon, blend in zip(self._horizons, self._blends, strict=True)
         }
-        samples = demand = demands[self._outlooks[-1].event]
+        samples = demand = demands[self._horizons[-1].event]
         if self._first:
             self.demand = self.layer.problem.project(demand.detach().numpy())
-        if self._supply is not None:
-            samples = self._net(demands, self._supply)
+        if self._position is not None:
+            samples = self._net(demands, self._position)
         if self._first:
             self.net, self._first = self.layer.problem.project(samples.detach().numpy()), False
         return self.layer(samples, budget=None if self._budget == self.layer.problem.budget else self._budget)
 
-    def _shared(self, trust: torch.Tensor, outlook: Outlook) -> torch.Tensor:
+    def _shared(self, trust: torch.Tensor, horizon: Horizon) -> torch.Tensor:
         """Trust among the sources that forecast this event too."""
-        present = outlook.forecast.present
+        present = horizon.forecast.present
         return trust if np.array_equal(present, self._present) else simplex.among(trust, present)
 
     def _corrected(
-        self, outlook: Outlook, samples: torch.Tensor, parameters: dict[str, torch.Tensor]
+        self, horizon: Horizon, samples: torch.Tensor, parameters: dict[str, torch.Tensor]
     ) -> torch.Tensor:
         fused = samples
         for correction in self._corrections:
-            if (setting := outlook.settings.get(correction.name)) is not None:
+            if (setting := horizon.settings.get(correction.name)) is not None:
                 if self._first:
-                    self.given[outlook.event, correction.name] = samples.detach().numpy()
+                    self.given[horizon.event, correction.name] = samples.detach().numpy()
                 own = {
-                    name: parameters[parameter_name(outlook, correction.name, name)]
+                    name: parameters[parameter_name(horizon, correction.name, name)]
                     for name in setting.parameters
                 }
                 samples = applied(correction, samples, own, setting.notes)
@@ -115,9 +126,9 @@ class Run:
             return samples
         return torch.where(torch.from_numpy(self._uncorrected), fused, samples)
 
-    def _net(self, demands: dict[str, torch.Tensor], supply: Supply) -> torch.Tensor:
+    def _net(self, demands: dict[str, torch.Tensor], position: Position) -> torch.Tensor:
         """Demand at the arrival less the stock by then, on paths that pair the events' samples."""
-        stock, net = net_of_stock([*demands.values()], supply.on_hand, supply.on_the_way, self._values)
+        stock, net = net_of_stock([*demands.values()], position, self.values)
         if self._first:
             problem = net_problem(self.layer.problem, stock.detach().numpy(), net.detach().numpy())
             self.layer = DROLayer(problem, self.layer.engine)

@@ -26,6 +26,7 @@ NAMING = {
     "issued",
     "cutoff",
     "as_of",
+    "counted_on",
     "sample",
 }
 

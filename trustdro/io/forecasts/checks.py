@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from trustdro.data.calendar import DAY, instant
+from trustdro.book.calendar import DAY, instant
 from trustdro.data.crossing import beyond_sorting, crossing, usual_sizes
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub

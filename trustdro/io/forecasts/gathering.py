@@ -3,14 +3,14 @@
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from trustdro.data.calendar import DAY, instant
+from trustdro.book.calendar import DAY, instant
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.account import Account
@@ -24,6 +24,7 @@ from trustdro.io.forecasts.parsing import parse
 from trustdro.io.forecasts.tasks import TaskPicker, steps
 from trustdro.io.forecasts.timing import times
 from trustdro.io.layouts import FORECASTS
+from trustdro.io.layouts.base import KEYS, clean
 from trustdro.io.options import ReadOptions
 
 File: TypeAlias = Path | pd.DataFrame
@@ -41,18 +42,27 @@ class Gathering:
     options: ReadOptions
     known: Sequence[str]
     earlier: bool
+    later: bool
     timed: bool
     back_to: str | None = None
     up_to: str | None = None
     chosen: list[Rows] = field(default_factory=list)
-    shorter: list[Rows] = field(default_factory=list)
+    others: list[Rows] = field(default_factory=list)  # at the other horizons
     sources: set[str] = field(default_factory=set)  # all that were met, wanted or not
 
     def __post_init__(self) -> None:
         self.account = Account(hub.describe(self.source, "forecasts"))
         self.files = hub.forecast_files(self.source)
         self.faults = Faults(forgiving=len(self.files) > 1)
-        self._picker = TaskPicker(self.options, earlier=self.earlier)
+        if (columns := hub.round_columns(self.source)) and not self.options.column.keys() & {
+            "issued",
+            "cutoff",
+        }:
+            own = [name for name in columns if clean(name) not in (*KEYS["event"], *KEYS["cutoff"])]
+            self.options = replace(
+                self.options, column=self.options.column | ({"issued": own} if own else {})
+            )
+        self.picker = TaskPicker(self.options, earlier=self.earlier, later=self.later)
         self._request = Request(FORECASTS, self.options, self.known, self._keep)
         self._failure: InputError | None = None
 
@@ -68,12 +78,12 @@ class Gathering:
             before = len(self.chosen)
             self._read(group)
             check_size(place, sum(map(len, self.chosen)), "rows after filtering")
-            if number >= 3 and len(self._picker.fitting) > 1:
+            if number >= 3 and len(self.picker.fitting) > 1:
                 break  # the user has to choose, and need not wait for the rest
             if self.back_to is not None and oldest == -np.inf and self._reaches_back(self.chosen[before:]):
                 oldest = date - LATE
         self.account.check_filters(self.options)
-        settled = self._picker.settle(place)
+        settled = self.picker.settle(place)
         if self._failure is not None:
             raise self._failure
         return settled
@@ -87,7 +97,7 @@ class Gathering:
             sources = table.labels("source")
             self.sources.update(filter(None, sources.names))
             table = table.filter(sources.where(lambda name: not name or self._is_wanted(name)))
-        return self._picker(table)
+        return self.picker(table)
 
     def _groups(self) -> Iterator[tuple[float, list[File]]]:
         """The files that can be read together, each with its round's date. The newest rounds come first."""
@@ -137,26 +147,28 @@ class Gathering:
                 self._failure = self._failure or error
 
     def _parse(self, sheet: Sheet, model: str) -> tuple[Rows | None, Rows | None]:
-        """The rows at the chosen horizon and at the shorter ones. A fault in those does not count."""
-        table, series, horizon = sheet.table, sheet.schema.columns.series, self._picker.options.horizon
-        lesser = table.labels("horizon").where(lambda name: horizon is not None and steps(name) < horizon)
+        """The rows at the chosen horizon and at the others. A fault in those does not count."""
+        table, series, horizon = sheet.table, sheet.schema.columns.series, self.picker.options.horizon
+        other = table.labels("horizon").where(
+            lambda name: horizon is not None and abs(steps(name) - horizon) > 0
+        )
         chosen = (
-            parse(table.filter(~lesser), series, model, self.options, timed=self.timed)
-            if not lesser.all()
+            parse(table.filter(~other), series, model, self.options, timed=self.timed)
+            if not other.all()
             else None
         )
         try:
             return chosen, parse(
-                table.filter(lesser), series, model, self.options, timed=self.timed
-            ) if lesser.any() else None
+                table.filter(other), series, model, self.options, timed=self.timed
+            ) if other.any() else None
         except InputError:
             if len(table.files.names if table.files else ()) > 1:
                 raise
             return chosen, None
 
-    def _add(self, sheet: Sheet, chosen: Rows | None, shorter: Rows | None) -> None:
+    def _add(self, sheet: Sheet, chosen: Rows | None, others: Rows | None) -> None:
         self.account.add(sheet, "value")
-        for parts, rows in ((self.chosen, chosen), (self.shorter, shorter)):
+        for parts, rows in ((self.chosen, chosen), (self.others, others)):
             if rows is not None and len(rows):
                 self.sources.update(rows.labels["source"].names)
                 rows = rows.take(rows.labels["source"].where(self._is_wanted))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from trustdro.data.calendar import instant
+from trustdro.book.calendar import instant
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.cells.events import read_events
@@ -64,7 +64,8 @@ def parse(table: Table, series: list[Series], model: str, options: ReadOptions, 
 def _issued(table: Table, options: ReadOptions, timed: bool) -> Labels:
     """When each forecast was made.
 
-    A column that does not tell is left out, unless the events follow from it.
+    A column that does not tell is left out, unless the events follow from it. With neither that nor a
+    horizon, a hub's submission was made on the date in its name.
     """
     column = "cutoff" if "cutoff" in table else "issued"
     try:
@@ -76,7 +77,10 @@ def _issued(table: Table, options: ReadOptions, timed: bool) -> Labels:
         if "event" not in table:
             raise
         warnings.warn(f"{error}. Without that column, --delay says what was known", DataWarning, stacklevel=2)
-    return Labels.constant("", len(table))
+    if "horizon" in table:
+        return Labels.constant("", len(table))
+    files = table.files or Labels.constant(table.name, len(table))
+    return Labels.of([hub.round_of(Path(name)) or "" for name in files.names], files.codes)
 
 
 def _level(values: Array) -> Array:

@@ -1,7 +1,7 @@
 """Reads one input of forecasts into rounds."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -28,6 +28,7 @@ class Forecasts:
     options: ReadOptions  # with the target, the horizon and its unit as they were found
     account: Account
     unit_guessed: bool
+    first_horizon: int | None  # that of a round's nearest event, if the input tells
 
     def describe(self) -> str:
         first, last = self.rounds[0], self.rounds[-1]
@@ -45,15 +46,17 @@ def read_rounds(
     known: Sequence[str] = (),
     strict: bool = True,
     earlier: bool = True,
+    later: bool = False,
+    first_horizon: int | None = None,
     decided: Sequence[str] = (),
     asked: str | None = None,
     progress: Progress | None = None,
 ) -> Forecasts:
     """Return the selected rounds in order.
 
-    With ``strict``, every name in the options is expected to occur, and with ``earlier`` the shorter horizons
-    are kept. After the events ``decided``, a hub is read only as far back as the last of them, or the one
-    ``asked``.
+    With ``strict``, every name in the options is expected to occur. ``earlier`` keeps the shorter horizons,
+    and ``later`` the longer. Where there is no column for them, they count from ``first_horizon``, or 1.
+    After the events ``decided``, a hub is read only as far back as the last of them, or the one ``asked``.
     """
     timed = any("T" in event for event in decided[-50:])
     since, until = (
@@ -61,7 +64,9 @@ def read_rounds(
         for bound in (options.since, options.until)
     )
     back_to = asked or (decided[-1] if decided else since)
-    gathering = Gathering(source, options, known, earlier, timed, back_to=back_to, up_to=asked or until)
+    gathering = Gathering(
+        source, options, known, earlier, later, timed, back_to=back_to, up_to=asked or until
+    )
     options, account, faults = gathering.run(progress), gathering.account, gathering.faults
     _check_sources(gathering, strict)
     if not gathering.chosen:
@@ -73,8 +78,8 @@ def read_rounds(
             )
         )
 
-    rows = Rows.join([*gathering.chosen, *gathering.shorter])
-    gathering.chosen, gathering.shorter = [], []
+    rows = Rows.join([*gathering.chosen, *gathering.others])
+    gathering.chosen, gathering.others = [], []
     rows = rows.take(rows.labels["target"].where(lambda target: target in ("", options.target)))
     unit_guessed = False
     if "" in rows.labels["event"].names:
@@ -88,23 +93,33 @@ def read_rounds(
         options, unit_guessed = replace(options, horizon_unit=unit or timing.unit_of_rounds(rows)), not unit
         rows = timing.with_events(rows, options.horizon_unit or "")
     rows = _named(timing.with_usable_dates(rows, account.place), options, account.place, strict)
-    rows = timing.with_horizons(rows, options, account.place)
+    uncounted, start = np.isnan(rows.numbers["horizon"]).all(), 1 if first_horizon is None else first_horizon
+    rows = timing.with_horizons(rows, options, account.place, first=start)
+    counted = uncounted and not np.isnan(rows.numbers["horizon"]).all()
+    first_horizon = gathering.picker.first_horizon(options.target)
+    if first_horizon is None and (counted or "cutoff" in account.roles):
+        first_horizon = start
     horizon = rows.numbers["horizon"] - (np.nan if options.horizon is None else options.horizon)
     chosen = rows.take(~(np.abs(horizon) > 0))
-    shorter = [rows.take(horizon == step) for step in np.unique(horizon[horizon < 0])]
+    others = {
+        step: rows.take(horizon == step)
+        for step in np.unique(horizon[(horizon < 0) | (later & (horizon > 0))])
+    }
     del rows  # it is as large as its parts
     chosen = checks.without_stale(_between(chosen, since, until), faults)
     require_order(chosen)
     for column, other in (("region", "source"), ("source", "region")) if not faults.forgiving else ():
         checks.refuse_misspelling(chosen, column, other)
     chosen = tidy(timing.latest_only(chosen), faults, account)
-    shorter = [
-        part
-        for part in (p.take(~p.labels["file"].where(faults.skipped.__contains__)) for p in shorter)
-        if len(part)
-    ]
+    others = {
+        step: part.take(~part.labels["file"].where(faults.skipped.__contains__))
+        for step, part in others.items()
+    }
     faults.warn()
-    return Forecasts(_rounds(chosen, shorter, account, earlier=earlier), options, account, unit_guessed)
+    rounds = _rounds(
+        chosen, {step: part for step, part in others.items() if len(part)}, account, earlier=earlier
+    )
+    return Forecasts(rounds, options, account, unit_guessed, first_horizon)
 
 
 def _check_sources(gathering: Gathering, strict: bool) -> None:
@@ -152,13 +167,15 @@ def _between(rows: Rows, since: str | None, until: str | None) -> Rows:
     return kept
 
 
-def _rounds(chosen: Rows, shorter: list[Rows], account: Account, *, earlier: bool) -> list[Round]:
+def _rounds(chosen: Rows, others: dict[float, Rows], account: Account, *, earlier: bool) -> list[Round]:
+    """``others`` go by how far their horizon lies after the chosen one."""
+    shorter = [part for step, part in others.items() if step < 0]
     forecasts, issues = assemble(chosen), timing.issues(chosen, shorter, cutoff="cutoff" in account.roles)
-    before: dict[str, dict[str, Forecast]] = {event: {} for event in forecasts}
+    before, after = ({event: dict[str, Forecast]() for event in forecasts} for _ in range(2))
     every_event = sorted(
-        {event for part in (chosen, *shorter) for event in part.labels["event"].names}, key=event_key
+        {event for part in (chosen, *others.values()) for event in part.labels["event"].names}, key=event_key
     )
-    for part in shorter if earlier else ():
+    for step, part in others.items() if earlier else ():
         try:
             part = tidy(
                 timing.latest_only(part.take(~timing.strays(part))), checks.Faults(forgiving=True), account
@@ -167,9 +184,19 @@ def _rounds(chosen: Rows, shorter: list[Rows], account: Account, *, earlier: boo
             continue
         own = assemble(part)
         for event, arrival in timing.arrivals(chosen, part, every_event).items():
-            if arrival in before and event_key(event) < event_key(arrival):
-                before[arrival][event] = own[event]
-    return [Round(event, forecast, issues.get(event), before[event]) for event, forecast in forecasts.items()]
+            if (
+                arrival in forecasts
+                and event != arrival
+                and (event_key(event) < event_key(arrival)) == (step < 0)
+            ):
+                (before if step < 0 else after)[arrival][event] = own[event]
+    return [Round(e, forecast, issues.get(e), before[e], later=after[e]) for e, forecast in forecasts.items()]
+
+
+def changed(item: Round, change: Callable[[Forecast], Forecast]) -> Round:
+    """A round with each of its forecasts changed."""
+    earlier, later = ({e: change(f) for e, f in others.items()} for others in (item.earlier, item.later))
+    return replace(item, forecast=change(item.forecast), earlier=earlier, later=later)
 
 
 def renamed(item: Round, sources: dict[str, str], regions: dict[str, str]) -> Round:
@@ -186,9 +213,7 @@ def renamed(item: Round, sources: dict[str, str], regions: dict[str, str]) -> Ro
             else Forecast(new[0], new[1], forecast.cells)
         )
 
-    return replace(
-        item, forecast=rename(item.forecast), earlier={event: rename(f) for event, f in item.earlier.items()}
-    )
+    return changed(item, rename)
 
 
 def transposed(item: Round, source: str) -> Round:
@@ -198,6 +223,4 @@ def transposed(item: Round, source: str) -> Round:
         cells = tuple(replace(part, source=part.region, region=part.source) for part in forecast.cells)
         return Forecast((source,), forecast.sources, cells)
 
-    return replace(
-        item, forecast=turn(item.forecast), earlier={event: turn(f) for event, f in item.earlier.items()}
-    )
+    return changed(item, turn)

@@ -42,10 +42,11 @@ class TaskPicker:
     """A row filter that keeps one target and horizon, and remembers which others it met.
 
     It keeps the shorter horizons too: whole with ``earlier``, and else a row of each, which shows its event.
+    With ``later`` it keeps the longer ones.
     """
 
-    def __init__(self, options: ReadOptions, *, earlier: bool) -> None:
-        self.options, self.earlier = options, earlier
+    def __init__(self, options: ReadOptions, *, earlier: bool, later: bool) -> None:
+        self.options, self.earlier, self.later = options, earlier, later
         self.met: set[tuple[str, str]] = set()
         self.fitting: dict[tuple[str, str], None] = {}
         if options.horizon is None and (match := AHEAD.fullmatch(options.target or "")):
@@ -65,7 +66,7 @@ class TaskPicker:
             targets = Labels.of(names, targets.codes)
             table = table.with_column("horizon", horizons).with_column("target", targets)
         pairs = targets.codes.astype(np.int64) * len(horizons.names) + horizons.codes
-        chosen, shorter = np.zeros((2, len(targets.names) * len(horizons.names)), bool)
+        chosen, other = np.zeros((2, len(targets.names) * len(horizons.names)), bool)
         for pair in np.flatnonzero(np.bincount(pairs[keep])):
             target, horizon = (
                 targets.names[pair // len(horizons.names)],
@@ -74,16 +75,16 @@ class TaskPicker:
             if (
                 target or horizon or table.filter(pairs == pair).labels("event").where(bool).any()
             ):  # not a blank row
-                chosen[pair], shorter[pair] = self._judge(
+                chosen[pair], other[pair] = self._judge(
                     table, target, "" if horizon.casefold() in MISSING else loose(horizon)
                 )
-        lesser = keep & shorter[pairs]
+        beside = keep & other[pairs]
         return table.filter(
-            (keep & chosen[pairs]) | (lesser if self.earlier else _first_of_each(table, lesser, pairs))
+            (keep & chosen[pairs]) | (beside if self.earlier else _first_of_each(table, beside, pairs))
         )
 
     def _judge(self, table: Table, target: str, horizon: str) -> tuple[bool, bool]:
-        """Whether a task is the one wanted, and whether it is that target at a shorter horizon."""
+        """Whether a task is the one wanted, and whether it is that target at another horizon to keep."""
         wanted, task = self.options, (target, horizon)
         self.met.add(task)
         short_name = re.sub(r"^-?\d+ (?=\w+ ahead )", "", wanted.target or "")
@@ -94,9 +95,14 @@ class TaskPicker:
         ):
             return False, False
         if "horizon" in table and wanted.horizon is not None and steps(horizon) != wanted.horizon:
-            return False, steps(horizon) < wanted.horizon
+            return False, steps(horizon) < wanted.horizon or (self.later and steps(horizon) > wanted.horizon)
         self.fitting[task] = None
         return task == next(iter(self.fitting)), False  # a second task is an error, so its rows can go
+
+    def first_horizon(self, target: str | None) -> int | None:
+        """Where a round's horizons start, if it has several."""
+        met = {steps(horizon) for name, horizon in self.met if name in ("", target)}
+        return int(min(numbers)) if len(numbers := [h for h in met if h == h]) > 1 else None
 
     def settle(self, place: str) -> ReadOptions:
         """Return the options with the target and horizon filled in, or ask for them."""

@@ -7,8 +7,8 @@ from collections import Counter, defaultdict
 import numpy as np
 import pandas as pd
 
+from trustdro.book.calendar import DAY, instant, is_date, usual_step
 from trustdro.data import Issue
-from trustdro.data.calendar import DAY, instant, is_date, usual_step
 from trustdro.errors import DataWarning, InputError
 from trustdro.io.cells.events import spell_event
 from trustdro.io.cells.rows import Rows
@@ -94,8 +94,8 @@ def with_usable_dates(rows: Rows, place: str) -> Rows:
     return Rows(rows.labels | {"issued": Labels.constant("", len(rows))}, rows.numbers)
 
 
-def with_horizons(rows: Rows, options: ReadOptions, place: str) -> Rows:
-    """Where several rounds forecast one event and there is no horizon, count each round's events from 1."""
+def with_horizons(rows: Rows, options: ReadOptions, place: str, *, first: int) -> Rows:
+    """Where several rounds forecast one event and there is no horizon, count each one's from ``first``."""
     if not np.isnan(rows.numbers["horizon"]).all() or rows.labels["issued"].names == [""]:
         return rows
     forecasts = combinations(rows, "source", "issued", "event")
@@ -108,13 +108,13 @@ def with_horizons(rows: Rows, options: ReadOptions, place: str) -> Rows:
     longest = max(map(len, rounds.values()))
     if longest == 1 or (not repeated and options.horizon is None):
         return rows
-    if options.horizon not in range(1, longest + 1):
+    if options.horizon not in range(first, first + longest):
         raise InputError(
-            f"{place}: each round forecasts up to {longest} events; choose with --horizon, from 1 (the "
-            f"nearest) to {longest}"
+            f"{place}: each round forecasts up to {longest} events; choose with --horizon, from {first} (the "
+            f"nearest) to {first + longest - 1}"
         )
     counts = np.array(
-        [rounds[source, date].index(event) + 1 for source, date, event in forecasts], np.float32
+        [rounds[source, date].index(event) + first for source, date, event in forecasts], np.float32
     )
     horizon = counts[np.unique(rows.key("source", "issued", "event"), return_inverse=True)[1]]
     return Rows(rows.labels, rows.numbers | {"horizon": horizon})
@@ -176,15 +176,15 @@ def issues(rows: Rows, shorter: list[Rows], *, cutoff: bool) -> dict[str, Issue]
     }
 
 
-def arrivals(rows: Rows, shorter: Rows, every_event: list[str]) -> dict[str, str]:
-    """For each event of one shorter horizon, the event that its round decides."""
+def arrivals(rows: Rows, other: Rows, every_event: list[str]) -> dict[str, str]:
+    """For each event of one other horizon, the event that its round decides."""
     if rows.labels["issued"].names == [""]:
-        ahead = int(rows.numbers["horizon"][0] - shorter.numbers["horizon"][0])
-        later = dict(zip(every_event, every_event[ahead:], strict=False))
-        return {event: later[event] for event in shorter.labels["event"].names if event in later}
+        ahead = int(rows.numbers["horizon"][0] - other.numbers["horizon"][0])
+        decided = dict(zip(every_event[max(-ahead, 0) :], every_event[max(ahead, 0) :], strict=False))
+        return {event: decided[event] for event in other.labels["event"].names if event in decided}
     event_of = {names[0]: names[1] for names in combinations(rows, "issued", "event")}
     last = {
         event: date
-        for date, event in sorted(combinations(shorter, "issued", "event"), key=lambda pair: instant(pair[0]))
+        for date, event in sorted(combinations(other, "issued", "event"), key=lambda pair: instant(pair[0]))
     }
     return {event: event_of[date] for event, date in last.items() if date in event_of}

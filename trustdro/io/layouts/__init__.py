@@ -15,6 +15,7 @@ from trustdro.io.layouts import (
     prophet,
     quantile_columns,
     scoringutils,
+    shipped,
     spreadsheet,
 )
 from trustdro.io.layouts.base import KEYS, Columns, Header, Layout
@@ -101,4 +102,5 @@ FORECASTS = Kind(
 )
 OBSERVATIONS = Kind("observations", [observed.recognise], [observed.recognise_wide], observed.lacks)
 REGIONS = Kind("regions", [by_region.recognise_costs], [], by_region.costs_lack)
+SHIPMENTS = Kind("shipments", [shipped.recognise], [], shipped.lacks)
 STOCK = Kind("stock", [by_region.recognise_stock], [], by_region.stock_lacks)

@@ -8,6 +8,11 @@ VALUES = {
     "lower": ("lower", "support_lower", "support_min", "min_demand"),
     "upper": ("upper", "support_upper", "support_max", "max_demand"),
 }
+COUNT = {
+    "stock": ("stock", "on_hand", "count"),
+    "on_order": ("on_order", "on_the_way", "in_transit"),
+    "counted_on": ("counted_on", "count_date", "date", "as_of", "event"),
+}
 
 
 def recognise_costs(header: Header) -> Columns | None:
@@ -22,8 +27,8 @@ def costs_lack(header: Header) -> str:
 
 
 def recognise_stock(header: Header) -> Columns | None:
-    roles = header.find(REGION | {"stock": ("stock", "on_hand", "count")})
-    return Columns("plain", roles) if len(roles) == 2 else None
+    roles = header.find(REGION | COUNT)
+    return Columns("plain", roles) if "region" in roles and roles.keys() & {"stock", "on_order"} else None
 
 
 def stock_lacks(header: Header) -> str:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
@@ -29,6 +29,12 @@ class State:
     benchmark: str | None = None
     places: dict[str, str] = field(default_factory=dict)  # the names that people know the regions by
     trained: int | None = None  # how many of the events the backtest in the report covers
+    replay: str = "as-known"
+    first_horizon: int | None = None  # that of a round's nearest event, if training showed it
+    inherited: int = 0  # how many of the events come from an older version of the file
+
+
+BESIDE = ("benchmark", "places", "trained", "replay", "first_horizon", "inherited")
 
 
 @dataclass(frozen=True)
@@ -66,8 +72,11 @@ def _stored_checksum(path: Path) -> str | None:
 
 
 @contextmanager
-def editing(path: Path, *, write: bool = True) -> Iterator[State]:
-    """Load under the lock, and write back if the block succeeds and has changed something."""
+def editing(path: Path, *, write: bool = True, then: Callable[[State], None]) -> Iterator[State]:
+    """Load under the lock, and write back if the block succeeds and has changed something.
+
+    ``then`` is called before the lock is lifted.
+    """
     if not write:
         yield load(path)
         return
@@ -79,6 +88,7 @@ def editing(path: Path, *, write: bool = True) -> Iterator[State]:
         body = _body(state)
         if (checksum := _checksum(body)) != state.learner.origin.checksums[path.resolve()]:
             write_atomically(path, _text(body, checksum))
+        then(state)
 
 
 def dumps(state: State) -> str:
@@ -89,9 +99,7 @@ def dumps(state: State) -> str:
 def _body(state: State) -> dict[str, Any]:
     return {
         "reading": asdict(replace(state.options, since=None, until=None)),
-        "benchmark": state.benchmark,
-        "places": state.places,
-        "trained": state.trained,
+        **{key: getattr(state, key) for key in BESIDE},
         "learner": snapshot.to_data(state.learner),
     }
 
@@ -128,7 +136,7 @@ def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
     try:
         for older in range(version, VERSION):
             data = MIGRATIONS[older](data)
-        beside: dict[str, Any] = {key: data[key] for key in ("benchmark", "places", "trained")} | {
+        beside: dict[str, Any] = {key: data[key] for key in BESIDE} | {
             "options": ReadOptions(**data["reading"])
         }
         state = State(snapshot.from_data(data["learner"], problem), **beside)

@@ -1,33 +1,61 @@
-"""A learner as plain data, and back. Every number survives exactly."""
+"""A learner as plain data, and back. Every number survives exactly, and the order of keys means nothing."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, is_dataclass, replace
 from typing import Any
 
+import cattrs
 import numpy as np
+from cattrs.gen import make_dict_structure_fn
 
-from trustdro.corrections import CORRECTIONS, Setting
-from trustdro.data import Forecast, Report
-from trustdro.data.forecasts import Cells
-from trustdro.data.records import Held
+from trustdro.book.facts import Advice, Book, Costs, Fact
+from trustdro.corrections import CORRECTIONS
 from trustdro.errors import InputError
 from trustdro.problem import AllocationProblem, Problem
-from trustdro.stock.inventory import Inventory, Line
+from trustdro.stock.position import Position
 from trustdro.trust import TrustLearner
 from trustdro.trust.gradients import ESTIMATORS
-from trustdro.trust.ledger import Entry, Ledger, Lesson, Open
-from trustdro.trust.magnitude import Amounts, Magnitude
 from trustdro.trust.model import Learned
-from trustdro.trust.plan import Outlook, Plan, Supply
+from trustdro.trust.replay import Open, Replay, Update
 from trustdro.trust.roster import Roster
-from trustdro.trust.rules import RULES, Proposal
+from trustdro.trust.rules import RULES
 from trustdro.validation import Array
 
 Data = dict[str, Any]
 
 
+def _list(array: Array) -> Any:
+    """JSON has no NaN or infinity, so these become null."""
+    finite = np.isfinite(array)
+    return (np.asarray(array) if finite.all() else np.where(finite, array, np.array(None))).tolist()
+
+
+def _array(values: Any, _: object = None) -> Array:
+    array = np.array(values)
+    return array.astype(float) if array.dtype == object else array
+
+
+def _converter() -> cattrs.Converter:
+    converter = cattrs.Converter(
+        detailed_validation=False, unstruct_collection_overrides={frozenset: sorted, tuple: list}
+    )
+    converter.register_unstructure_hook_func(lambda kind: kind == Array, _list)
+    converter.register_structure_hook_func(lambda kind: kind == Array, _array)
+    by_fields = make_dict_structure_fn(Position, converter)
+
+    @converter.register_structure_hook
+    def position(data: Any, _: Any) -> Position:
+        found = by_fields(data, Position)  # an empty list has lost its shape
+        return replace(found, on_order=found.on_order.reshape(-1, len(found.on_hand)))
+
+    return converter
+
+
+CONVERTER = _converter()
+
+
 def to_data(learner: TrustLearner) -> Data:
-    pipeline, roster, ledger = learner.model.pipeline, learner.roster, learner.ledger
+    pipeline, book, replay = learner.model.pipeline, learner.book, learner.replay
     return {
         "problem": _problem_data(learner.problem) if learner.problem.divisible else None,
         "problem_regions": pipeline.regions,
@@ -41,37 +69,13 @@ def to_data(learner: TrustLearner) -> Data:
             "delay": learner.delay,
             "seed": pipeline.seed,
         },
-        "sources": roster.sources,
-        "regions": roster.regions,
-        "trust": learner.trust.T.to_dict(),  # for people to read; it follows from the rest
-        "seen": roster.seen.tolist(),
-        "settled": {
-            "shape": ledger.settled.shape,
-            "rule": _lists(ledger.settled.rule),
-            "corrections": {name: _lists(memory) for name, memory in ledger.settled.corrections.items()},
-            "amounts": ledger.settled.magnitude.events,
-        },
-        "lessons": [[item.event, sorted(item.regions), item.decided, item.shape] for item in ledger.lessons],
-        "consensus": ledger.consensus,
-        "events": [_event_data(event, ledger, roster.regions) for event in ledger.entries],
-        "skipped": [
-            _event_data(event, ledger, ()) for event in ledger.records.latest if event not in ledger.entries
-        ],
-        "held": {
-            event: {
-                "known": held.known,
-                "reports": [[report.as_of, report.demand] for report in held.reports],
-            }
-            for event, held in ledger.records.held.items()
-        },
-        "open": {
-            event: {"taught": sorted(item.taught), "passed": item.passed, "plan": _plan_data(item.plan)}
-            for event, item in ledger.open.items()
-        },
-        "stock": [
-            [line.event, *map(_list, (line.shipped, line.expected, line.count))]
-            for line in learner.inventory.lines
-        ],
+        "roster": CONVERTER.unstructure(learner.roster),
+        "events": [_event_data(book, event, learner.roster.regions) for event in book.calendar.events],
+        "former_costs": CONVERTER.unstructure(book.former_costs, tuple[Costs, ...]),
+        "consensus": learner.consensus,
+        "settled": CONVERTER.unstructure(replay.settled),
+        "updates": CONVERTER.unstructure(replay.updates, tuple[Update, ...]),
+        "open": CONVERTER.unstructure(list(replay.open.values()), list[Open]),
     }
 
 
@@ -81,78 +85,57 @@ def from_data(data: Data, problem: Problem | None) -> TrustLearner:
             "its problem holds functions, which are not stored; use TrustLearner.load(path, problem)"
         )
     problem, settings = problem or _problem(data["problem"]), dict(data["settings"])
-    settings["rule"], settings["gradient"] = (
-        _part(settings["rule"], RULES),
-        _part(settings["gradient"], ESTIMATORS),
-    )
+    settings["rule"] = _part(settings["rule"], RULES)
+    settings["gradient"] = _part(settings["gradient"], ESTIMATORS)
     settings["corrections"] = [
         _part(part, CORRECTIONS) for part in settings["corrections"] if problem.by_region
     ]
     learner = TrustLearner(problem, regions=data["problem_regions"], **settings)
-    sources, regions = tuple(data["sources"]), tuple(data["regions"])
-    learner.roster = Roster(
-        sources, regions, np.array(data["seen"], bool).reshape(len(sources), len(regions))
+    if data["roster"]["sources"]:
+        learner.roster = CONVERTER.structure(data["roster"], Roster)
+    learner.book, learner.consensus = _book(data, learner.roster.regions), data["consensus"]
+    learner.replay = Replay(
+        CONVERTER.structure(data["settled"], Learned),
+        CONVERTER.structure(data["updates"], tuple[Update, ...]),
+        {item.plan.event: item for item in CONVERTER.structure(data["open"], list[Open])},
     )
-    learner.ledger = _ledger(data)
-    learner.inventory = Inventory([Line(event, *map(_array, arrays)) for event, *arrays in data["stock"]])
     return learner
 
 
-def _ledger(data: Data) -> Ledger:
-    ledger, settled = Ledger(consensus=data["consensus"]), data["settled"]
-    corrections = {name: _arrays(memory) for name, memory in settled["corrections"].items()}
-    magnitude = Magnitude(tuple(Amounts(*pair) for pair in settled["amounts"]))
-    ledger.settled = Learned(tuple(settled["shape"]), _arrays(settled["rule"]), corrections, magnitude)
-    ledger.lessons = [
-        Lesson(event, frozenset(regions), decided, tuple(shape))
-        for event, regions, decided, shape in data["lessons"]
-    ]
-    for item in data["events"]:
-        regions = tuple(item.get("regions", data["regions"]))
-        ledger.calendar.add(item["event"])
-        ledger.entries[item["event"]] = Entry(
-            tuple(item.get("listed", regions)), regions, _array(item["allocation"])
-        )
-    for item in data["events"] + data["skipped"]:
-        ledger.records.latest |= {item["event"]: item["demand"]} if item["demand"] else {}
-        ledger.records.as_of |= {item["event"]: item["as_of"]} if "as_of" in item else {}
-    for event, held in data["held"].items():
-        ledger.records.held[event] = Held(
-            held["known"], [Report(event, demand, as_of) for as_of, demand in held["reports"]]
-        )
-    for event, item in data["open"].items():
-        ledger.open[event] = Open(_plan(item["plan"]), frozenset(item["taught"]), item["passed"])
-    return ledger
-
-
-def _event_data(event: str, ledger: Ledger, usual: tuple[str, ...]) -> Data:
-    data: Data = {"event": event, "demand": ledger.records.latest.get(event, {})}
-    data |= {"as_of": ledger.records.as_of[event]} if event in ledger.records.as_of else {}
-    if (entry := ledger.entries.get(event)) is not None:
-        data["allocation"] = _list(entry.allocation)
-        data |= {} if entry.regions == usual else {"regions": entry.regions}
-        data |= {} if entry.listed == entry.regions else {"listed": entry.listed}
+def _event_data(book: Book, event: str, regions: tuple[str, ...]) -> Data:
+    """Less what goes without saying. Values for every region are a list, in the roster's order."""
+    data: Data = {"event": event}
+    for kind in sorted(book.facts):
+        for fact in book.of(kind).get(event, ()):
+            whole = fact.values.keys() == set(regions)
+            values = (
+                [fact.values[region] for region in regions] if whole else dict(sorted(fact.values.items()))
+            )
+            stamp = {"as_of": fact.as_of, "nominal": fact.nominal}
+            data.setdefault(kind, []).append({"values": values} | {k: v for k, v in stamp.items() if v})
+    if (advice := book.advice.get(event)) is not None:
+        usual = CONVERTER.unstructure(Advice(event, advice.regions, regions, np.zeros(0)))
+        data["advice"] = {
+            k: v for k, v in CONVERTER.unstructure(advice).items() if v != usual[k] or k == "allocation"
+        }
+        data["round"] = book.calendar.number[event]
     return data
 
 
-def _list(array: Array | None) -> Any:
-    """JSON has no NaN or infinity, so these become null."""
-    if array is None:
-        return None
-    finite = np.isfinite(array)
-    return (np.asarray(array, float) if finite.all() else np.where(finite, array, np.array(None))).tolist()
-
-
-def _array(values: Any) -> Any:
-    return None if values is None else np.array(values, dtype=float)
-
-
-def _lists(arrays: Mapping[str, Array]) -> Data:
-    return {key: _list(array) for key, array in arrays.items()}
-
-
-def _arrays(lists: Data) -> dict[str, Array]:
-    return {key: np.array(values, dtype=float) for key, values in lists.items()}
+def _book(data: Data, regions: tuple[str, ...]) -> Book:
+    book = Book(former_costs=CONVERTER.structure(data["former_costs"], tuple[Costs, ...]))
+    for place, item in enumerate(data["events"]):
+        book.calendar.insert(place, item["event"])
+        for kind in sorted(item.keys() - {"event", "advice", "round"}):
+            for fact in item[kind]:
+                values = fact["values"]
+                values = values if isinstance(values, dict) else dict(zip(regions, values, strict=True))
+                book.add(Fact(kind, item["event"], **fact | {"values": values}))
+    for item in sorted((item for item in data["events"] if "advice" in item), key=lambda item: item["round"]):
+        covered = item["advice"].get("regions", regions)
+        usual = {"event": item["event"], "listed": covered, "regions": covered}
+        book.advise(CONVERTER.structure(usual | item["advice"], Advice))
+    return book
 
 
 def _part_data(part: Any, known: Mapping[str, Any]) -> Data:
@@ -170,11 +153,8 @@ def _part(data: Data, known: Mapping[str, Any]) -> Any:
 
 
 def _problem_data(problem: Any) -> Data:
-    return _lists(problem.columns) | {
-        "budget": problem.budget,
-        "radius": problem.radius,
-        "order": int(problem.order),
-    }
+    columns = {name: _list(values) for name, values in problem.columns.items()}
+    return columns | {"budget": problem.budget, "radius": problem.radius, "order": int(problem.order)}
 
 
 def _problem(data: Data) -> AllocationProblem:
@@ -182,75 +162,3 @@ def _problem(data: Data) -> AllocationProblem:
     lower, upper = (np.array(fields.pop(end), dtype=float) for end in ("lower", "upper"))
     support = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
     return AllocationProblem(**fields, support=support)
-
-
-def _plan_data(plan: Plan) -> Data:
-    supply = plan.supply
-    return {
-        "sources": plan.forecast.sources,
-        "regions": plan.forecast.regions,
-        "budget": plan.budget,
-        "before": plan.before,
-        "usual": plan.usual,
-        "uncorrected": _list(plan.uncorrected),
-        "teaches_trust": plan.teaches_trust,
-        "trust": _list(plan.proposal.trust),
-        "notes": _lists(plan.proposal.notes),
-        "supply": supply and {"on_hand": _list(supply.on_hand), "on_the_way": _list(supply.on_the_way)},
-        "outlooks": [
-            {
-                "event": outlook.event,
-                "ahead": outlook.ahead,
-                "teaches": outlook.teaches,
-                "consensus": _list(outlook.consensus),
-                "forecast": [
-                    {key: np.asarray(part).tolist() for key, part in vars(cells).items()}
-                    for cells in outlook.forecast.cells
-                ],
-                "settings": {
-                    name: {part: _lists(arrays) for part, arrays in vars(setting).items()}
-                    for name, setting in outlook.settings.items()
-                },
-            }
-            for outlook in plan.outlooks
-        ],
-    }
-
-
-def _plan(data: Data) -> Plan:
-    outlooks = [
-        Outlook(
-            event=item["event"],
-            forecast=Forecast(
-                tuple(data["sources"]), tuple(data["regions"]), tuple(map(_cells, item["forecast"]))
-            ),
-            consensus=_array(item["consensus"]),
-            ahead=item["ahead"],
-            teaches=item["teaches"],
-            settings={
-                name: Setting(**{part: _arrays(lists) for part, lists in setting.items()})
-                for name, setting in item["settings"].items()
-            },
-        )
-        for item in data["outlooks"]
-    ]
-    supply = data["supply"] and Supply(
-        on_hand=_array(data["supply"]["on_hand"]),
-        events=tuple(outlook.event for outlook in outlooks[:-1]),
-        on_the_way=_array(data["supply"]["on_the_way"]).reshape(-1, len(data["regions"])),
-    )
-    return Plan(
-        outlooks,
-        Proposal(_array(data["trust"]), _arrays(data["notes"])),
-        data["before"],
-        data["budget"],
-        supply,
-        usual=data["usual"],
-        uncorrected=data["uncorrected"] and np.array(data["uncorrected"], bool),
-        teaches_trust=data["teaches_trust"],
-    )
-
-
-def _cells(data: Data) -> Cells:
-    source, region = (np.array(data[key], int) for key in ("source", "region"))
-    return Cells(data["kind"], source, region, _array(data["values"]), tuple(data["levels"]))

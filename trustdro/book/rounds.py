@@ -1,0 +1,53 @@
+"""What comes in: rounds of forecasts, and reports of demand."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from trustdro.data import Forecast
+
+
+@dataclass(frozen=True)
+class Issue:
+    """When a round of forecasts was made: the forecast origin.
+
+    Parameters
+    ----------
+    date : str
+        In ISO form, or a number if the events are numbers.
+    cutoff : bool
+        Whether ``date`` is the last event that the forecasters had observed.
+    first : str, optional
+        The earliest event that the round still forecasts. It cannot have been reported yet.
+    """
+
+    date: str
+    cutoff: bool = False
+    first: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """The forecast that one decision rests on. The rest is as for `TrustLearner.decide`."""
+
+    event: str
+    forecast: "Forecast"
+    issue: Issue | None = None
+    earlier: Mapping[str, "Forecast"] = field(default_factory=dict)
+    _: KW_ONLY
+    later: Mapping[str, "Forecast"] = field(default_factory=dict)
+    review: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Demand at one event by region: the vintage that was published on ``as_of``, if that is known.
+
+    A ``nominal`` stamp only names a period, and its release came out after that had ended.
+    """
+
+    event: str
+    demand: Mapping[str, float]
+    as_of: str | None = None
+    nominal: bool = field(default=False, kw_only=True)

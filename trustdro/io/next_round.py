@@ -1,0 +1,161 @@
+"""Reads the round that a trained learner is to decide next."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from trustdro.book.calendar import instant
+from trustdro.book.gaps import completed
+from trustdro.data import Issue, Round
+from trustdro.errors import DataWarning, InputError
+from trustdro.io import hub
+from trustdro.io.cells.events import spell_event, unordered
+from trustdro.io.cells.matching import match, suggestion
+from trustdro.io.forecasts import Forecasts, read_rounds
+from trustdro.io.forecasts.parsing import ONE_REGION
+from trustdro.io.forecasts.reader import changed, renamed
+from trustdro.io.options import ReadOptions
+from trustdro.io.reading import oriented
+from trustdro.io.state import State
+from trustdro.labels import event_key, listing
+from trustdro.trust import TrustLearner
+
+
+def read_next_round(
+    path: Path, asked: str | None, options: ReadOptions, saved: State, *, with_stock: bool
+) -> tuple[Round, Forecasts]:
+    learner = saved.learner
+    sources, regions, decided = learner.roster.sources, known_regions(learner), learner.events
+    asked = asked and spell_event(
+        asked, options.date_order, timed=any("T" in event for event in decided[-50:])
+    )
+    found = read_rounds(
+        path,
+        options,
+        known=[*sources, *regions],
+        strict=False,
+        earlier=with_stock,
+        later=with_stock,
+        first_horizon=saved.first_horizon,
+        decided=decided,
+        asked=asked,
+    )
+    rounds = oriented(found, regions, sources[0] if sources else "forecast")
+    same = match([item.event for item in rounds], decided)
+    offered = {same.get(item.event, item.event): item for item in rounds}
+    steps, trained = _steps(path, list(offered), found, saved, asked=asked)
+    event = _pick(path, list(offered), learner, asked or trained)
+    current = replace(offered[event], event=event)
+    if event in steps:
+        before, after = steps[: steps.index(event)], steps[steps.index(event) + 1 :]
+        earlier, later = ({name: offered[name].forecast for name in names} for names in (before, after))
+        current = replace(current, earlier=earlier, later=later)
+    if current.issue is None and (current.earlier or event in steps):
+        current = replace(
+            current, issue=_implied_issue(current, learner, on_trained_horizon=event == (trained or event))
+        )
+    return _as_known(path, current, found, saved), found
+
+
+def _steps(
+    path: Path, offered: list[str], found: Forecasts, saved: State, *, asked: str | None
+) -> tuple[list[str], str | None]:
+    """If a file with neither dates nor horizons is one round: its events, and that at the trained horizon.
+
+    Rows for the past, as Prophet gives them, are passed over.
+    """
+    horizon, learner = found.options.horizon, saved.learner
+    untimed = found.rounds[0].issue is None and "horizon" not in found.account.roles
+    if (
+        not untimed
+        or horizon is None
+        or saved.first_horizon is None
+        or len(offered) == 1
+        or not learner.events
+    ):
+        return [], None
+    index = max(horizon - saved.first_horizon, 0)
+    candidate = offered[min(index, len(offered) - 1)]
+    if event_key(candidate) <= event_key(learner.events[-1]) and not learner.book.missing(candidate):
+        observed = max(map(event_key, learner.book.of("demand")), default=())
+        steps = [event for event in offered if event_key(event) > observed]
+        return (
+            (steps, steps[index]) if index < len(steps) and steps[index] not in learner.events else ([], None)
+        )
+    if index >= len(offered) and asked is None:
+        raise InputError(
+            f"{path} forecasts {len(offered)} events, but the state was trained on step {index + 1} of "
+            f"each round (horizon {horizon}); forecast that far, or choose with --event"
+        )
+    return offered, offered[index] if index < len(offered) else ""
+
+
+def _implied_issue(current: Round, learner: TrustLearner, *, on_trained_horizon: bool) -> Issue | None:
+    """After rounds with dates, one without is dated by its first event, as they were."""
+    first, book = min([*current.earlier, current.event], key=event_key), learner.book
+    if (
+        not learner.events
+        or (last := book.advice[learner.events[-1]]).issue is None
+        or instant(first) != instant(first)
+    ):
+        return None
+    past = [event for event in book.calendar.events if event_key(event) < event_key(first)]
+    longer = on_trained_horizon and last.lead_time > len(current.earlier) and not last.issue.cutoff
+    previous = completed([*past, first], len(past))[-2] if past else None
+    if previous is None or not (last.issue.cutoff or longer):
+        return Issue(first, first=first)
+    return Issue(previous, last.issue.cutoff, first)
+
+
+def _pick(path: Path, offered: list[str], learner: TrustLearner, asked: str | None) -> str:
+    """The event asked for, or the only new one, or else the newest."""
+    decided = learner.events
+    new = [
+        name
+        for name in offered
+        if name not in decided and (not decided or event_key(name) > event_key(decided[-1]))
+    ]
+    if asked is not None:
+        if (event := match([asked], offered).get(asked)) is None:
+            raise InputError(f"{path} has no event {asked!r}; its latest are {listing(offered[::-1])}")
+    elif len(new) > 1:
+        raise InputError(f"{path} has several new events: {listing(new)}; choose with --event, oldest first")
+    else:
+        event = new[0] if new else offered[-1]
+    if event not in decided and event not in new and not unordered([decided[-1], event]):
+        raise InputError(
+            f"{path}: event {event!r} lies before {decided[-1]!r}, "
+            "the last one decided; decisions go forward in time"
+        )
+    return event
+
+
+def _as_known(path: Path, current: Round, found: Forecasts, saved: State) -> Round:
+    """Leave the benchmark out, spell names as the state does, and point out those that are new."""
+    sources, regions = current.forecast.covering
+    sources = [name for name in sources if name not in match(sources, [saved.benchmark or ""])]
+    current = changed(current, lambda forecast: forecast.select(sources, regions))
+    from_file_name = (
+        path.is_file()
+        and not hub.in_hub(path)
+        and sources == [hub.model_of(path)]
+        and "source" not in found.account.roles
+    )
+    spelled = []
+    for kind, names, known, unnamed in (
+        ("source", sources, saved.learner.roster.sources, from_file_name),
+        ("region", regions, known_regions(saved.learner), regions == [ONE_REGION]),
+    ):
+        spelled.append({names[0]: known[0]} if unnamed and len(known) == 1 else match(names, known))
+        absent = [name for name in known if name not in spelled[-1].values()]
+        for name in names:
+            if known and name not in spelled[-1]:
+                warnings.warn(
+                    f"{path}: the {kind} {name!r} is new{suggestion(name, absent)}", DataWarning, stacklevel=2
+                )
+    return renamed(current, *spelled)
+
+
+def known_regions(learner: TrustLearner) -> list[str]:
+    """Those of the problem, in its order, and then any others that have been decided."""
+    return list(dict.fromkeys([*(learner.model.pipeline.regions or ()), *learner.roster.regions]))

@@ -1,0 +1,106 @@
+"""Reads what was really sent: ``event,region,shipped``, by the event that it arrives for."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from trustdro.book.gaps import fits
+from trustdro.errors import DataWarning, InputError
+from trustdro.io import hub
+from trustdro.io.cells.events import read_events
+from trustdro.io.cells.matching import match, suggestion
+from trustdro.io.cells.numbers import read_numbers
+from trustdro.io.cells.rows import Rows
+from trustdro.io.cells.table import Labels
+from trustdro.io.files import Request, read_sheet
+from trustdro.io.layouts import SHIPMENTS
+from trustdro.io.options import ReadOptions
+from trustdro.labels import event_key, listing
+
+if TYPE_CHECKING:
+    from trustdro.trust import TrustLearner
+
+
+def read_shipments(
+    source: hub.Source, options: ReadOptions, *, events: Sequence[str], regions: Sequence[str]
+) -> dict[str, dict[str, float]]:
+    """By event and region, from the first of the known ``events`` on, and spelled as the known names are."""
+    rows = _rows(source, options, regions, timed=any("T" in event for event in events[-50:]))
+    event_of, region_of = (
+        match(rows.labels["event"].names, events),
+        match(rows.labels["region"].names, regions),
+    )
+    excluded = match(rows.labels["region"].names, options.exclude_regions)
+    shipments, early = dict[str, dict[str, float]](), dict[str, None]()
+    for index, amount in enumerate(rows.numbers["shipped"].tolist()):
+        event, region = rows.labels["event"][index], rows.labels["region"][index]
+        if region not in region_of and region not in excluded:
+            raise InputError(
+                f"{rows.place(index)}: there is no such region{suggestion(region, regions)}; use the "
+                "forecasts' names"
+            )
+        if event not in event_of and not fits(events, event):
+            raise InputError(
+                f"{rows.place(index)}: {event!r} is no event of the calendar, which ends in "
+                f"{listing(events[-3:])}; date each shipment by the event that it arrives for"
+            )
+        if event not in event_of and event_key(event) < event_key(events[0]):
+            early[event] = None
+        elif region in region_of and amount == amount:
+            shipments.setdefault(event_of.get(event, event), {})[region_of[region]] = amount
+    if early:
+        message = f"the shipments for {listing(early, 3)} come before the first event, and are left out"
+        warnings.warn(f"{hub.describe(source, 'shipments')}: {message}", DataWarning, stacklevel=2)
+    return shipments
+
+
+def record_shipments(
+    learner: "TrustLearner", source: hub.Source, options: ReadOptions
+) -> dict[str, dict[str, float]]:
+    """Put a table's shipments in a learner's book, and return those that were news."""
+    book, news = learner.book, {}
+    if not learner.events:
+        raise InputError("shipments need an earlier decision; before the first, give on_order with --stock")
+    found = read_shipments(source, options, events=book.calendar.events, regions=learner.roster.regions)
+    if undecided := [event for event in found if not learner.accepts(event)]:
+        message = (
+            f"no decision was made for {listing(undecided, 3)}, so without stock its shipments are left out"
+        )
+        warnings.warn(f"{hub.describe(source, 'shipments')}: {message}", DataWarning, stacklevel=2)
+    for event in sorted(found.keys() - undecided, key=event_key):
+        recorded = book.values("shipment", event)
+        if new := {
+            region: amount for region, amount in found[event].items() if recorded.get(region) != amount
+        }:
+            learner.record_shipment(new, event)
+            news[event] = new
+    return news
+
+
+def _rows(source: hub.Source, options: ReadOptions, regions: Sequence[str], *, timed: bool) -> Rows:
+    table = read_sheet(hub.locate(source), Request(SHIPMENTS, options, regions)).table
+    if "region" not in table and len(regions) != 1:
+        raise InputError(f"{table.name}: there is no column 'region'; name it with --column region=NAME")
+    if not len(table):
+        return Rows(
+            {key: Labels([], np.zeros(0, np.int32)) for key in ("event", "region")}, {"shipped": np.zeros(0)}
+        )
+    numbers = read_numbers(table, ["shipped"], options.decimal)
+    table.refuse(numbers["shipped"] < 0, "shipped", "is negative; record a return with a count of the stock")
+    labels = {
+        "event": read_events(table, "event", options.date_order, timed=timed),
+        "region": table.names("region") if "region" in table else Labels.constant(regions[0], len(table)),
+    }
+    rows = Rows.of(table, labels, numbers)
+    rows = rows.take(rows.key("event", "region").argsort(kind="stable"))
+    same = np.diff(rows.key("event", "region")) == 0
+    for index in rows.conflicts(same, ["shipped"])[:1].tolist():
+        raise InputError(rows.conflict(index, ["shipped"], "give one row with their sum"))
+    if same.any():
+        message = (
+            f"{rows.place(int(same.argmax()))} is repeated, and counts once; if both went, give their sum"
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return rows.without_repeats(same)
