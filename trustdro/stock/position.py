@@ -85,22 +85,28 @@ def expect(book: Book, event: str, current: Round) -> None:
 
 
 def position_of(stock: Stock, schedule: Schedule, regions: tuple[str, ...], *, delay: int) -> Position:
-    """From the last known outcome, or the last count of all regions, to the arrival."""
-    book, place, (*before, arrival) = stock.book, stock.book.calendar.place, schedule.events
-    events, room = list[str](), max(schedule.lead_time, delay * schedule.review) + OVERDUE
-    counts = [book.row("count", arrival, regions)]
-    while (
-        len(events) < schedule.unreported and np.isnan(counts[0]).any() and (room or before[-1] not in place)
-    ):
-        events.insert(0, before.pop())
-        counts.insert(0, book.row("count", events[0], regions))
-        room -= events[0] in place
-    first = next(event for event in (*events, arrival) if event in place)
-    carried = stock.carried([*events, arrival][0], place[first])[..., positions(regions, stock.costs.regions)]
+    book, room = stock.book, max(schedule.lead_time, delay * schedule.review) + OVERDUE
+    *events, _ = span = _uncertain(stock, schedule, regions, room=room)
+    place = next(book.calendar.place[event] for event in span if event in book.calendar.place)
+    carried = stock.carried(span[0], place)[..., positions(regions, stock.costs.regions)]
     on_hand, *on_order = np.broadcast_arrays(carried, *(book.shipped(event, regions) for event in events))
+    counts = np.array([book.row("count", event, regions) for event in span])
     _warn_of_gap(book, schedule)
-    shape = (len(events), *on_hand.shape)
-    return Position(tuple(events), on_hand.copy(), np.reshape(on_order, shape), np.array(counts))
+    return Position(
+        tuple(events), on_hand.copy(), np.reshape(on_order, (len(events), *on_hand.shape)), counts
+    )
+
+
+def _uncertain(stock: Stock, schedule: Schedule, regions: tuple[str, ...], *, room: int) -> list[str]:
+    """The events up to the arrival, from the last known outcome, count of all regions or change of share."""
+    span = schedule.events[-1:]
+    for event in reversed(schedule.events[-1 - schedule.unreported : -1]):
+        room -= event in stock.book.calendar.place
+        counted = stock.book.values("count", span[0]).keys() >= set(regions)
+        if room < 0 or counted or (stock.costs_at(span[0]).carry_over != stock.costs.carry_over).any():
+            break
+        span.insert(0, event)
+    return span
 
 
 def _warn_of_gap(book: Book, schedule: Schedule) -> None:
