@@ -67,3 +67,15 @@ def example(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cli("example", ".")
     return tmp_path
+
+
+@pytest.fixture
+def planner(cli, tmp_path, monkeypatch):
+    """Works in an empty folder. The report has its text but no figures, which take most of the time."""
+    from planner import Planner
+
+    monkeypatch.chdir(tmp_path)
+    for plot in ("cumulative_loss", "trust_over_time", "trust_map", "allocations", "calibration", "stock"):
+        monkeypatch.setattr(f"trustdro.report.figures.plot_{plot}", lambda *_: None)
+    monkeypatch.setattr("trustdro.report.page._image", lambda _: "")
+    return Planner(cli)
