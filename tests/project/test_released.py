@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import released
+from planner import USE, demand, quarter, rounds
 
 import trustdro as td
 from trustdro.trust import Analytic, FiniteDifference
@@ -157,3 +158,23 @@ def test_a_state_of_version_3_goes_on_as_if_it_had_never_been_stored():
     )
     expected = released.steps(fresh, range(12))[7:]
     np.testing.assert_allclose(released.steps(stored, range(7, 12)), expected, rtol=1e-5, atol=1e-5)
+
+
+def test_a_quarter_with_stock_under_version_2_goes_on_as_one_under_this(planner):
+    def next_week():
+        planner.update(observed=demand([0, 1]).replace(100, 80))
+        table, decision = (
+            planner.table(),
+            planner.allocate(forecasts=rounds([8], 2).drop(columns=["issued", "horizon"])),
+        )
+        figures = [decision[key][region] for key in ("on_hand", "on_the_way", "allocation") for region in USE]
+        return table, figures, (decision["lead_time"], planner.update(observed=demand([7]))["waiting"])
+
+    quarter(planner)
+    table, figures, rest = next_week()
+    shutil.rmtree("run")
+    shutil.copytree(FIXTURES / "run-v2", "run")
+    migrated = next_week()
+    pd.testing.assert_frame_equal(migrated[0], table, atol=1e-9)
+    assert migrated[1] == pytest.approx(figures) and migrated[2] == rest and planner.state()["version"] == 3
+    assert figures == pytest.approx([40, 0, 100, 50, 60, 50])  # as version 2 itself went on
