@@ -17,6 +17,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import _book
 import numpy as np
 import torch
 from _shared import duration, seconds, table, times
@@ -197,6 +198,17 @@ def growth(_: argparse.Namespace) -> None:
     table("One learning step at K = 52", ["H", "time", "peak memory"], rows)
 
 
+def book(_: argparse.Namespace) -> None:
+    _book.measure(_book.SCENARIOS[0], 10)  # the first step has things to import
+    rows = []
+    for scenario in _book.SCENARIOS:
+        (short, small), (long, large) = (_book.measure(scenario, events) for events in (150, 1500))
+        time_taken = f"{duration(short)} to {duration(long)} ({times(long / short)})"
+        size = f"{small / 1e6:.2f} to {large / 1e6:.2f} MB ({times(large / small)})"
+        rows.append((scenario, time_taken, size))
+    table("The book, from 150 to 1,500 events", ["", "time", "state"], rows)
+
+
 def history_row(forecasts: Path, observed: Path) -> tuple[float, float, float]:
     warnings.simplefilter("ignore", td.DataWarning)
     read, backtest, before = td.read_history, td.backtest, memory("VmRSS")
@@ -246,7 +258,7 @@ def files(flags: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, engines, steps, growth, files)}
+    parts = {part.__name__: part for part in (peers, engines, steps, growth, book, files)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--forecasts", type=Path, help="FluSight's model output as one Parquet file")
