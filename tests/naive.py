@@ -31,7 +31,9 @@ class NaiveBook:
         return [region for region in FORECAST if not math.isnan(self.get("demand", event, region))]
 
     def change_costs(self, *costs):
-        self.costs.append((max(filter(self.observed, self.rounds), default=-math.inf), *costs))
+        self.costs.append(
+            (max((e for kind, e, *_ in self.facts if kind == "demand"), default=-math.inf), *costs)
+        )
 
     def costs_at(self, event):
         return [costs for after, *costs in self.costs if after < event][-1]

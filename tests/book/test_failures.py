@@ -121,9 +121,11 @@ def test_a_file_that_was_in_use_catches_up(planner, monkeypatch, name):
 def test_the_table_keeps_a_readers_column_and_comes_back_if_moved_away(planner):
     planner.train(0)
     table = pd.read_csv("run/allocations.csv")
-    table.assign(note=["checked", *[""] * 23], loss=-1).to_csv("run/allocations.csv", index=False)
+    table.assign(shipped=["checked", *[""] * 23], loss=-1).to_csv("run/allocations.csv", index=False)
     planner.update(observed=demand([11]))
-    assert planner.table()["note"].dropna().tolist() == ["checked"] and (planner.table()["loss"] == 0).all()
+    assert (
+        planner.table()["shipped"].dropna().tolist() == ["checked"] and (planner.table()["loss"] == 0).all()
+    )
     Path("run/allocations.csv").write_text("my;own\n")
     assert "move it away" in planner.run("update", observed=demand([11])).stderr
     Path("run/allocations.csv").unlink()

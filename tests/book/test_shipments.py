@@ -19,7 +19,7 @@ def sent(number, ash):
 def test_day_one_names_what_is_only_the_backtests(planner):
     planner.train(2)
     result = planner.run("allocate", "--dry-run", forecasts=rounds([12], 3))
-    assert "300 on the way (ash 200, elm 100) are assumed from the backtest's advice" in result.stderr
+    assert "300 on the way (ash 200, elm 100) rest on the backtest's advice" in result.stderr
     assert f"leaves before {week(12)} and arrives for {week(14)}: a lead time of 2 events" in result.stdout
     assert planner.allocate(forecasts=rounds([12], 3))["assumed"]["on_the_way"] == {"ash": 200, "elm": 100}
     assert "300 on the way" in Path("run/report.html").read_text()
@@ -144,3 +144,55 @@ def test_other_costs_leave_the_past_and_freeze_no_estimate(planner):
     stock = planner.table()["stock"][week(13), "ash"]
     planner.update("--revise", observed=demand([11]).replace(100, 40))
     assert planner.table()["stock"][week(13), "ash"] == pytest.approx(stock + 50)
+
+
+def test_a_shipment_takes_its_part_of_the_total_on_order(planner):
+    planner.train(2)
+    assert (
+        planner.send(forecasts=rounds([12], 3), stock={"region": ["ash"], "stock": 0, "on_order": 200})[0]
+        == 100
+    )
+    planner.update(observed=demand([12]), shipments=sent(12, 200))
+    assert planner.table()["shipped"][:, "ash"][-3:].tolist() == [200, 0, 100]
+    assert planner.send(forecasts=rounds([13], 3), shipments=sent(14, 100))[0] == 100
+    planner.send(forecasts=rounds([13], 3), stock={"region": ["ash"], "on_order": [130]})
+    assert planner.table()["shipped"][:, "ash"][-4:-1].tolist() == [200, 30, 100]
+
+
+def test_an_unchanged_file_of_shipments_does_not_undo_a_newer_order(planner):
+    went = pd.concat(pd.DataFrame(sent(number, 200)) for number in (12, 13))
+    planner.train(2, shipments=went)
+    count = {"region": ["ash"], "stock": 0, "on_order": 100}
+    assert (
+        "differs from the recorded" in planner.run("allocate", forecasts=rounds([12], 3), stock=count).stderr
+    )
+    assert planner.send(forecasts=rounds([12], 3), shipments=went)[0] == 100
+
+
+def test_counting_again_withdraws_a_count_that_was_dated_too_late(planner):
+    planner.train(2)
+    typo = {"region": ["ash"], "stock": 900, "date": week(14)}
+    assert "comes after the round" in planner.run("allocate", forecasts=rounds([12], 3), stock=typo).stderr
+    assert planner.send(forecasts=rounds([12], 3), stock={"region": ["ash"], "stock": 0})[0] == 100
+    assert planner.send(forecasts=rounds([12], 3))[0] == 100
+
+
+def test_other_costs_leave_the_events_that_had_no_round(planner):
+    planner.train(0)
+    planner.send(forecasts=rounds([12], 1), stock={"region": BOTH, "stock": [500, 0]})
+    planner.update(observed=demand(range(12, 15)))
+    past, costs = planner.table(), {"region": BOTH, "over_cost": 3, "carry_over": 0.4}
+    assert planner.send(forecasts=rounds([15], 1), regions=costs) == [100 - 0.4 * 200, 50]
+    pd.testing.assert_frame_equal(planner.table()[:-2], past)
+
+
+def test_what_perished_stays_gone_when_stock_begins_to_keep():
+    learner, forecast = (
+        td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only"),
+        td.Forecast.from_points([[100]]),
+    )
+    learner.decide(forecast)
+    learner.observe([30])
+    learner.set_problem(td.AllocationProblem(5, 1, carry_over=1))
+    assert learner.decide(forecast).on_hand == 0 and learner.observe([30]).loss == pytest.approx(70)
+    assert learner.decide(forecast).on_hand == pytest.approx(70)

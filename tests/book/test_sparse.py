@@ -9,6 +9,7 @@ import trustdro as td
 from trustdro.book.gaps import completed, fits
 from trustdro.data.forecasts import even_levels
 from trustdro.stock import review
+from trustdro.stock.net import pairing
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
 
@@ -108,3 +109,48 @@ def test_outcomes_that_miss_the_calendar_draw_on_no_stock(planner):
         in planner.run("update", observed=pd.concat([demand(range(12)), shifted])).stderr
     )
     assert "2031-03-29" not in planner.table().index
+
+
+@pytest.mark.parametrize("days", [(0, 2), (0, 1, 2, 3, 4), (0, 3)])
+def test_rounds_on_an_uneven_rhythm_ship_for_each_gap_once_it_has_shown(days):
+    made = [7 * number + day for number in range(5) for day in days]
+    history = td.read_history(rounds(made, 5, str), demand(range(35), str), horizon=0)
+    result = td.backtest(td.AllocationProblem(9, 1), history, carry_over=1, rule="trust-only", samples=5)
+    np.testing.assert_allclose(
+        result.allocations[-3 * len(days) :, 0], 100 * np.diff([*made, 35])[-3 * len(days) :]
+    )
+
+
+def test_no_shipment_goes_by_a_rhythm_that_begins_later():
+    history = td.read_history(rounds([0, 1, 2, 5, 8, 11, 14], 3, str), demand(range(17), str), horizon=0)
+    whole, start, told = (
+        td.backtest(
+            td.AllocationProblem(9, 1), part, carry_over=1, rule="trust-only", samples=5, review=events
+        )
+        for part, events in ((history, None), (history[:3], None), (history, 3))
+    )
+    np.testing.assert_array_equal(whole.allocations[:3], start.allocations)
+    assert whole.allocations[-1, 0] == told.allocations[0, 0] == pytest.approx(300)
+
+
+@pytest.mark.parametrize(("frequency", "left"), [("7D", 200), ("B", 300)])
+def test_a_week_that_nobody_named_draws_on_the_stock_but_a_holiday_does_not(frequency, left):
+    events = pd.date_range("2031-01-06", periods=12, freq=frequency).strftime("%Y-%m-%d")
+    learner = td.TrustLearner(td.AllocationProblem(9, 1), carry_over=1, rule="trust-only", samples=5)
+    for number in (*range(9), 10):
+        learner.decide(td.Forecast.from_points([[100]]), events[number], stock=[500] if number == 8 else None)
+        learner.observe([100])
+    assert learner.decide(td.Forecast.from_points([[100]]), events[11]).on_hand == pytest.approx(left)
+    with pytest.warns(td.DataWarning, match="between the steps"):
+        learner.observe([5], "2031-01-07T12:00:00")
+
+
+def test_zeros_after_the_last_round_are_no_outcomes(planner):
+    planner.train(0, observed=pd.concat([demand(range(13)), demand(range(13, 20)).assign(demand=0)]))
+    assert list(td.TrustLearner.load("run/state.json").allocation_table()["event"])[-1] == week(12)
+
+
+def test_the_paths_before_and_after_an_arrival_are_independent():
+    ranks = pairing(3, 200, 4)
+    np.testing.assert_array_equal(ranks[4:], pairing(3, 200))
+    assert np.abs(np.corrcoef(ranks) - np.eye(7)).max() < 0.08

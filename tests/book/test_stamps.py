@@ -8,6 +8,7 @@ import pytest
 from planner import KEEP, demand, rounds, week
 
 import trustdro as td
+from trustdro.data import Issue, Report, Round, timeline
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
 TWO = pd.concat([rounds(range(10), 2), rounds(range(10), 2).assign(source="high", value=130)])
@@ -130,3 +131,49 @@ def test_too_few_steps_are_refused_and_one_keeps_the_lead_time(planner):
     assert "trained on step 3" in planner.run("allocate", forecasts=bare[2:], status=2).stderr
     count = {"region": ["ash", "elm"], "stock": [250, 0], "on_order": 0}
     assert planner.send(forecasts=bare[4:], stock=count) == [50, 50]
+
+
+def test_a_file_that_grows_by_a_row_is_no_round(planner):
+    planner.run("train", *KEEP, "--horizon", 2, forecasts=nixtla(range(10)), observed=demand(range(12))[::2])
+    grown = nixtla([11], 5).drop(columns="cutoff")
+    assert [planner.allocate(forecasts=grown[:n])["event"] for n in range(1, 5)] == list(
+        map(week, range(12, 16))
+    )
+
+
+def seen_before(event, as_of, issue, events):
+    """Whether a report reaches the last round."""
+    rounds = [*(Round(label, None) for label in events[:-1]), Round(events[-1], None, issue)]
+    return isinstance(list(timeline(rounds, [Report(event, {}, as_of)]))[-1], Round)
+
+
+@pytest.mark.parametrize(
+    ("events", "as_of", "date", "seen"),
+    [
+        (["2031-02-01", "2031-03-01", "2031-04-01"], "2031-03-10", "2031-03-15", False),
+        (["2031-02-01", "2031-03-01", "2031-04-01"], None, "2031-03-29", False),
+        (["2031-02-01", "2031-03-01", "2031-04-01"], "2031-03-10", "2031-04-01", True),
+        (["2031-01-31", "2031-02-28", "2031-03-31"], "2031-03-10", "2031-03-15", True),
+        (["2031-01-06", "2031-01-13", "2031-01-20"], "2031-01-14", "2031-01-15", False),  # from Mondays
+        (["2031-01-04", "2031-01-11", "2031-01-18"], "2031-01-15", "2031-01-15", True),  # to Saturdays
+        (["2031-01-04", "2031-01-05", "2031-01-06"], "2031-01-05T08:00:00", "2031-01-05T12:00:00", False),
+        (["203101", "203102", "203103"], "2031-06-01", "2031-01-20", False),
+        (["2031-W01", "2031-W02", "2031-W03"], "2031-01-14", "2031-01-15", True),
+        (["2031-W01", "2031-W02", "2031-W03"], "2031-01-16", "2031-01-15", False),
+    ],
+)
+def test_a_stamp_counts_once_it_is_due_and_its_event_has_ended(events, as_of, date, seen):
+    assert seen_before(events[1], as_of, Issue(date), events) == seen
+
+
+def test_the_rivals_know_what_the_learner_knows():
+    saturdays, wednesdays = (lambda n: week(n - 1 / 7)), (lambda n: week(n + 3 / 7))
+    forecasts = rounds(range(1, 12), 1, saturdays).assign(
+        issued=np.repeat([wednesdays(n) for n in range(11)], 2)
+    )
+    observed = demand(range(12), saturdays).assign(as_of=np.repeat([wednesdays(n) for n in range(12)], 2))
+    observed["demand"] *= np.random.default_rng(0).uniform(0.3, 1, 24)
+    history = td.read_history(forecasts, observed)
+    result = td.backtest(td.AllocationProblem(5, 1), history, carry_over=1, rule="trust-only", samples=5)
+    assert result.delay == 0
+    np.testing.assert_allclose(result.losses["learned"], result.source_losses["model"])

@@ -67,7 +67,7 @@ def test_a_count_replaces_the_stock_and_the_report_follows(cli, example):
     assert (
         counted["on_hand"] == {"Coast": 60, "Highlands": 25, "Metro": 140, "Valley": 0} != computed["on_hand"]
     )
-    assert counted["on_the_way"] == computed["on_the_way"] and counted["allocation"] != computed["allocation"]
+    assert counted["on_the_way"]["Coast"] == 400 and counted["allocation"] != computed["allocation"]
     assert "on hand   on the way   to send" in cli(*week).stdout
     assert (
         "Latest allocation: 2025-08-16" in (page := Path("run/report.html").read_text()) and "waiting" in page

@@ -178,3 +178,14 @@ def test_a_quarter_with_stock_under_version_2_goes_on_as_one_under_this(planner)
     pd.testing.assert_frame_equal(migrated[0], table, atol=1e-9)
     assert migrated[1] == pytest.approx(figures) and migrated[2] == rest and planner.state()["version"] == 3
     assert figures == pytest.approx([40, 0, 100, 50, 60, 50])  # as version 2 itself went on
+
+
+@pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
+def test_a_state_of_version_1_can_begin_to_keep_stock():
+    learner = td.TrustLearner.load(FIXTURES / "state-v1.json")
+    learner.set_problem(learner.problem.with_carry_over(1))
+    sent, names = learner.book.advice["2025-08-16"].allocation, learner.trust
+    learner.observe(sent - 10, "2025-08-16")
+    forecast = td.Forecast.from_points(np.full((3, 3), 100), names.index, names.columns)
+    decision = learner.decide(forecast, "2025-08-23")
+    assert decision.on_hand.tolist() == [0, 0, 0] and decision.on_the_way.tolist() == sent.tolist()

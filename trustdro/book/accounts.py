@@ -22,7 +22,7 @@ def account(stock: Stock, event: str, *, keeps_stock: bool) -> dict[str, Array]:
     columns = {"allocation": book.advised(event, costs.regions), "demand": demand}
     columns["loss"] = newsvendor_loss(demand - on_hand - shipped, costs.under_cost, costs.over_cost)
     columns |= {"stock": np.asarray(on_hand)} if keeps_stock else {}
-    return columns | ({"shipped": shipped} if book.of("shipment") else {})
+    return columns | ({"shipped": shipped} if book.of("shipment") or book.of("on_order") else {})
 
 
 def table_of(stock: Stock, events: Iterable[str], *, keeps_stock: bool) -> "pd.DataFrame":
@@ -35,7 +35,7 @@ def table_of(stock: Stock, events: Iterable[str], *, keeps_stock: bool) -> "pd.D
         served.update(advised)
         if event in wanted:
             drawn = served & book.values("demand", event).keys() if keeps_stock else set()
-            regions = (*advised, *sorted(drawn.union(book.values("shipment", event)).difference(advised)))
+            regions = (*advised, *sorted(drawn.union(book.sent(event)).difference(advised)))
             columns, rows = (
                 account(stock, event, keeps_stock=keeps_stock),
                 positions(regions, stock.costs.regions),

@@ -29,6 +29,25 @@ def instant(label: str) -> float:
         return math.nan
 
 
+def are_alike(first: str, second: str) -> bool:
+    """Whether both are dates, or both numbers."""
+    return is_date(first) == is_date(second) and not math.isnan(instant(first) + instant(second))
+
+
+def opens_its_period(event: str, step: float) -> bool:
+    """Whether an event is named by its first day: a week by a Monday, or a month by its 1st."""
+    if not is_date(event):
+        return False
+    return datetime.fromisoformat(event).weekday() == 0 if step < 28 * DAY else event[8:10] == "01"
+
+
+def count_until(events: Sequence[str], count: int, time: float) -> int:
+    """How many of the first ``count`` events lie no later than this instant."""
+    while count and not instant(events[count - 1]) <= time:
+        count -= 1
+    return count
+
+
 def usual_step(events: Iterable[str]) -> float:
     """The median time between neighbouring events, or NaN."""
     steps = sorted(late - early for early, late in pairwise(sorted(set(map(instant, events)))))
@@ -86,5 +105,5 @@ class Calendar:
         if event in self.place or not self.events:
             return event in self.place
         first = self.events[0]
-        alike = is_date(event) == is_date(first) and math.isnan(instant(event)) == math.isnan(instant(first))
-        return alike and event_key(event) > event_key(first) and any(map(str.isdigit, event))
+        numbered = re.sub(r"\d+", "0", event.casefold()) == re.sub(r"\d+", "0", first.casefold())
+        return (numbered or are_alike(event, first)) and event_key(event) > event_key(first)

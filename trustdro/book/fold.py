@@ -1,12 +1,15 @@
 """Stock as a fold over the facts that are known."""
 
 import math
+import operator
+import sys
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from trustdro.book.facts import EVER, Book, Costs
+from trustdro.book.costs import Costs
+from trustdro.book.facts import EVER, Book, filled
 from trustdro.book.timeline import Moment, known_at
 from trustdro.validation import Array
 
@@ -16,16 +19,12 @@ def leftover(stock: Any, shipment: Any, demand: Any, carry_over: Any = 1.0) -> A
     return carry_over * (stock + shipment - demand).clip(min=0)
 
 
-def filled(values: Array, otherwise: Array) -> Array:
-    return np.where(np.isnan(values), otherwise, values)
-
-
 class Balance(NamedTuple):
     """After an event."""
 
     left: Array  # before any of it spoils
     expected: Array  # the latest forecast so far, which stands in for demand that is not known
-    awaited: float  # the earliest stamp so far that was not known
+    awaited: float  # no fact up to here that was unknown can be known before this instant
 
 
 @dataclass
@@ -76,20 +75,25 @@ class Stock:
         on_hand = filled(book.row("count", event, regions), self._kept(balances, event))
         expected = filled(book.row("expected", event, regions), before.expected)
         demand = filled(book.row("demand", event, regions, self.moment), expected)
-        unknown = (fact for fact in book.of("demand").get(event, ()) if not book.knows(fact, self.moment))
-        awaited = min([before.awaited, *(known_at(event, fact.as_of) for fact in unknown)])
-        return Balance(leftover(on_hand, book.shipped(event, regions), demand), expected, awaited)
+        left = leftover(on_hand, book.shipped(event, regions), demand)
+        left = np.where(self.costs_at(event).carry_over > 0, left, 0.0)  # a later share cannot bring it back
+        stamps = (
+            f.as_of for f in book.of("demand").get(event, ()) if not self.moment.knows(f, book.calendar)
+        )
+        awaited = (known_at(as_of) if self.moment.awaits(as_of) else -math.inf for as_of in stamps)
+        return Balance(left, expected, min([before.awaited, *awaited]))
 
     def _still_valid(self) -> list[Balance]:
         """The balances before the first event whose inputs differ from the memo's."""
         memo, log, moment = self.memo, self.book.log, self.moment
         key = self.costs.regions, self.costs.carry_over.tobytes(), len(self.book.former_costs)
         same_book = len(log) >= memo.entries > 0 and log[memo.entries - 1] is memo.last_entry
-        not_earlier = all(now >= then for now, then in zip(moment, memo.moment, strict=True))
+        not_earlier = all(map(operator.ge, moment, memo.moment))
         written = (self.book.calendar.place[entry.event] for entry in log[memo.entries :])
         valid = same_book and not_earlier and key == memo.regions_and_shares
         del memo.balances[min(written, default=len(memo.balances)) if valid else 0 :]
-        while moment != memo.moment and memo.balances and memo.balances[-1].awaited <= moment.date:
+        now = min(moment.date, moment.number, sys.float_info.max)
+        while moment != memo.moment and memo.balances and memo.balances[-1].awaited <= now:
             memo.balances.pop()
         memo.regions_and_shares, memo.moment = key, moment
         memo.entries, memo.last_entry = len(log), log[-1] if log else None

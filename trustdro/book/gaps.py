@@ -2,16 +2,18 @@
 
 import bisect
 import math
+import warnings
 from collections.abc import Sequence
-from itertools import pairwise
-from operator import indexOf
+from itertools import pairwise, takewhile
+from operator import eq
 
 from trustdro.book.calendar import DAY, instant, is_date, last_step
-from trustdro.book.rounds import Issue
-from trustdro.labels import event_key
+from trustdro.errors import DataWarning
+from trustdro.labels import event_key, listing
 
 RHYTHM = 64  # the calendar must have been regular for this many events, or for all that it has
 LONGEST = 32  # more missing events than this are a break in the calendar
+CYCLE, REMEMBERED = 7, 22  # rounds: the longest rhythm, and how many are looked at for one
 
 
 def completed(events: Sequence[str], start: int) -> list[str]:
@@ -47,20 +49,37 @@ def _between(before: list[str], event: str) -> list[str]:
     return [label for label in labels if instant(event) - instant(label) > step / 2]
 
 
-def review_period(events: Sequence[str], rounds: Sequence[str]) -> int:
-    """How many events there are from one round to the next, as two gaps or more between these rounds show.
+def review_period(places: Sequence[int]) -> int:
+    """How many events there will be until the next round, from the places of the rounds so far.
 
-    A gap of twice the shortest is a missed round.
+    Gaps that have repeated in a cycle go on so. Else it is the longest of the last three, if there are two,
+    less any of twice the shortest, which is a missed round.
     """
-    places = (len(events) - indexOf(reversed(events), event) for event in rounds if event in events[::-1])
-    gaps = [late - early for early, late in pairwise(sorted(places))]
-    return max(gap for gap in gaps if gap < 2 * min(gaps)) if len(gaps) > 1 else 1
+    gaps = [late - early for early, late in pairwise(sorted(places[-REMEMBERED:]))][::-1]
+    if len(gaps) < 2:
+        return 1
+    repeats = {
+        cycle: len(list(takewhile(bool, map(eq, gaps, gaps[cycle:])))) for cycle in range(1, CYCLE + 1)
+    }
+    if cycles := [cycle for cycle, count in repeats.items() if count >= max(cycle, 2)]:
+        return gaps[max(cycles, key=lambda cycle: cycle + repeats[cycle]) - 1]
+    return max(gap for gap in gaps[:3] if gap < 2 * min(gaps[:3]))
 
 
-def still_to_come(events: Sequence[str], issue: Issue) -> int:
-    """How many of the last events had not happened when a round was made."""
-    date = math.nextafter(instant(issue.date), math.inf) if issue.cutoff else instant(issue.date)
-    return next((k for k, event in enumerate(reversed(events)) if not instant(event) >= date), len(events))
+def warn_of_gap(events: Sequence[str], last_round: str, *, review: int) -> None:
+    """Before a new round, whose event is the last."""
+    *before, arrival = events
+    missed = list(takewhile(last_round.__ne__, reversed(before)))[::-1]
+    if is_gap(before, arrival):
+        fact = (
+            f"nothing is known between {before[-1]!r} and {arrival!r}, so the stock is taken to have stayed"
+        )
+        warnings.warn(f"{fact}; count it if not", DataWarning, stacklevel=4)
+    elif review <= len(missed) < len(before):
+        fact = f"the rounds have a gap before {arrival!r}: nothing was advised for {listing(missed, 3)}"
+        warnings.warn(
+            f"{fact}, where demand or else its forecast draws on the stock", DataWarning, stacklevel=4
+        )
 
 
 def fits(events: Sequence[str], event: str, step: float | None = None) -> bool:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from trustdro.book.facts import Book, Fact
-from trustdro.book.rounds import Report
+from trustdro.book.facts import Book
+from trustdro.book.rounds import Fact, Report
 from trustdro.book.timeline import is_nominal, known_at
 from trustdro.labels import event_key
 
@@ -24,9 +24,9 @@ def news_in(book: Book, report: Report, regions: Collection[str], *, revise: boo
     first = {region: value for region, value in given.items() if region not in recorded}
     revised = differing(recorded, given)
     taken = first | {region: now for region, (_, now) in revised.items() if revise or as_of}
-    repeated = given.keys() - taken.keys() if known_at(event, as_of) > -math.inf else set()
+    repeated = given.keys() - taken.keys() if known_at(as_of) > -math.inf else set()
     stamped = (fact.values for fact in book.of("demand").get(event, ()) if fact.as_of == as_of)
-    confirmed = Fact("confirmed", event, dict.fromkeys(repeated.difference(*stamped), known_at(event, as_of)))
+    confirmed = Fact("confirmed", event, dict.fromkeys(repeated.difference(*stamped), known_at(as_of)))
     return News(first, revised, (Fact("demand", event, taken, as_of, is_nominal(report)), confirmed))
 
 
@@ -38,7 +38,7 @@ def differing(recorded: Mapping[str, float], given: Mapping[str, float]) -> dict
 def _outdated(book: Book, report: Report) -> set[str]:
     if (as_of := report.as_of) is None:
         return set()
-    facts, time = book.of("demand").get(report.event, ()), known_at(report.event, as_of)
+    facts, time = book.of("demand").get(report.event, ()), known_at(as_of)
     newer = (fact.values for fact in facts if fact.as_of and event_key(fact.as_of) > event_key(as_of))
     return {r for r, confirmed in book.values("confirmed", report.event).items() if confirmed > time}.union(
         *newer

@@ -1,11 +1,13 @@
-"""What comes in: rounds of forecasts, and reports of demand."""
+"""What comes in: rounds of forecasts, reports of demand, and the facts that the book makes of them."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     from trustdro.data import Forecast
+
+Kind = Literal["demand", "shipment", "count", "on_order", "expected", "confirmed"]
 
 
 @dataclass(frozen=True)
@@ -51,3 +53,17 @@ class Report:
     demand: Mapping[str, float]
     as_of: str | None = None
     nominal: bool = field(default=False, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Fact:
+    """Values by region. A shipment arrives for the event, and a count was taken before it arrived.
+
+    "on_order" is the event's share of a total on its way, and its ``as_of`` is the event of that count.
+    """
+
+    kind: Kind
+    event: str
+    values: Mapping[str, float]
+    as_of: str | None = None
+    nominal: bool = False

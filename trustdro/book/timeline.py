@@ -4,31 +4,38 @@ import bisect
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
-import numpy as np
-
-from trustdro.book.calendar import Calendar, instant, is_date, last_step
-from trustdro.book.rounds import Issue, Report, Round
+from trustdro.book.calendar import (
+    DAY,
+    Calendar,
+    are_alike,
+    count_until,
+    instant,
+    is_date,
+    last_step,
+    opens_its_period,
+)
+from trustdro.book.rounds import Fact, Issue, Report, Round
 from trustdro.labels import event_key
 
 
-def known_at(event: str, as_of: str | None) -> float:
-    """A stamp as an instant. One that cannot be set against its event holds nothing back."""
-    comparable = as_of is not None and is_date(as_of) == is_date(event) and not math.isnan(instant(as_of))
-    return instant(as_of or "") if comparable else -math.inf
+def known_at(as_of: str | None) -> float:
+    """A stamp as an instant. One that is no date or number holds nothing back."""
+    return -math.inf if as_of is None or math.isnan(instant(as_of)) else instant(as_of)
 
 
-def stamped(reports: Iterable[Report]) -> list[Report]:
+def stamped(reports: Sequence[Report]) -> list[Report]:
     """Mark as nominal each release that is dated no later than an event which it reports."""
-    reports = list(reports)
     nominal = {report.as_of for report in reports if is_nominal(report)}
     return [replace(report, nominal=True) if report.as_of in nominal else report for report in reports]
 
 
 def is_nominal(report: Report) -> bool:
-    return report.nominal or -math.inf < known_at(report.event, report.as_of) <= instant(report.event)
+    as_of = report.as_of or ""
+    return report.nominal or (are_alike(as_of, report.event) and instant(as_of) <= instant(report.event))
 
 
 class Moment(NamedTuple):
@@ -36,15 +43,19 @@ class Moment(NamedTuple):
 
     reported: float = math.inf  # how many events count as reported without a stamp
     ended: float = math.inf  # how many have ended, so that a stamp can be believed
-    date: float = math.inf
     closed: float = math.inf  # the instant of the last event that is a whole step old
+    date: float = math.inf  # the round's own instant, if that is a date
+    number: float = math.inf  # or if it is a number
 
-    def knows(self, place: int, event: str, as_of: str | None, *, nominal: bool) -> bool:
-        if as_of is None:
-            return place < self.reported
-        if nominal:
-            return place < self.ended and max(instant(as_of), instant(event)) <= self.closed
-        return place < self.ended and known_at(event, as_of) <= self.date
+    def knows(self, fact: Report | Fact, calendar: Calendar) -> bool:
+        if fact.as_of is None:
+            return calendar.place[fact.event] < self.reported
+        if fact.nominal and max(instant(fact.as_of), instant(fact.event)) > self.closed:
+            return False
+        return calendar.place[fact.event] < self.ended and not self.awaits(fact.as_of)
+
+    def awaits(self, as_of: str | None) -> bool:
+        return known_at(as_of) > (self.date if is_date(as_of or "") else self.number)
 
 
 def moment_of(calendar: Calendar, event: str | None, issue: Issue | None, *, delay: int) -> Moment:
@@ -60,33 +71,32 @@ def moment_of(calendar: Calendar, event: str | None, issue: Issue | None, *, del
     if event is None:
         return Moment(allowed, allowed)
     events, own = calendar.events, calendar.place[event]
-    date = instant(issue.date if issue else events[allowed])
-    reported, ended, old = _by_date(events, own, issue) if issue else (own, own, min(own, allowed))
-    times = np.nan_to_num([date, instant(events[old - 1]) if old else -math.inf], nan=math.inf)
-    return Moment(min(reported, allowed), min(ended, allowed), *times.tolist())
+    reported = ended = old = min(own, allowed)
+    if issue is not None and are_alike(issue.date, events[0]):
+        reported, ended, old = _by_date(events, own, issue)
+    date = issue.date if issue else events[allowed]
+    time = {"date" if is_date(date) else "number": instant(date)} if are_alike(date, date) else {}
+    return Moment(
+        min(reported, allowed), min(ended, allowed), known_at(events[old - 1] if old else None), **time
+    )
 
 
 def _by_date(events: list[str], own: int, issue: Issue) -> tuple[int, int, int]:
     """How many events are reported, have ended, and are a whole step old.
 
-    An event's date may be its first day. So it has surely ended one step later, and before that only if the
-    round no longer forecasts it.
+    An event has surely ended one step after its date. Where that is its last day, it has ended the day after,
+    unless the round still forecasts it.
     """
-    date, begun = instant(issue.date), _up_to(events, own, instant(issue.date))
-    if issue.cutoff or not begun:
+    date = instant(issue.date)
+    if not (begun := count_until(events, own, date)) or issue.cutoff:
         return begun, begun, begun
-    step = last_step(events[max(begun - 4, 0) : begun])
-    over = instant(events[begun]) <= date or instant(events[begun - 1]) + step <= date
-    old = begun if over else begun - 1
-    past = _up_to(events, own, math.nextafter(instant(issue.first), -math.inf)) if issue.first else own
-    return min(old, past), max(old, min(past, _up_to(events, own, math.nextafter(date, -math.inf)))), old
-
-
-def _up_to(events: list[str], count: int, time: float) -> int:
-    """How many of the first ``count`` events lie no later than this instant."""
-    while count and not instant(events[count - 1]) <= time:
-        count -= 1
-    return count
+    last, step = events[begun - 1], last_step(events[max(begun - 4, 0) : begun])
+    longest = step * 31 / 28 if step >= 28 * DAY else step  # months differ in length
+    old = begun if instant(events[begun]) <= date or instant(last) + longest <= date else begun - 1
+    past = count_until(events, own, math.nextafter(instant(issue.first), -math.inf)) if issue.first else own
+    day_is_over = instant(last) + DAY * is_date(last) <= date > instant(last)
+    ended = begun if past >= begun and day_is_over and not opens_its_period(last, step) else old
+    return min(old, past), ended, old
 
 
 def timeline(
@@ -96,17 +106,15 @@ def timeline(
 
     ``decided`` are the events of earlier rounds. A loop over this cannot let a decision see a later outcome.
     """
-    reports = sorted(stamped(reports), key=lambda report: event_key(report.as_of or ""))
+    reports = sorted(stamped(list(reports)), key=lambda report: event_key(report.as_of or ""))
     calendar = Calendar.of([*decided, *(item.event for item in rounds)], (report.event for report in reports))
     moments = [moment_of(calendar, item.event, item.issue, delay=delay) for item in rounds]
-    ended, dates = (list(accumulate((getattr(m, part) for m in moments), max)) for part in ("ended", "date"))
+    latest = list(accumulate(moments, lambda *pair: Moment(*map(max, *pair))))
     before: list[list[Report]] = [[] for _ in range(len(rounds) + 1)]
     for report in sorted(reports, key=lambda report: calendar.place[report.event]):
-        place, event, as_of = calendar.place[report.event], report.event, report.as_of
-        first = max(bisect.bisect(ended, place), bisect.bisect_left(dates, known_at(event, as_of)))
-        while first < len(rounds) and not moments[first].knows(place, event, as_of, nominal=report.nominal):
-            first += 1
-        before[first].append(report)
+        knows = partial(Moment.knows, fact=report, calendar=calendar)
+        first = bisect.bisect(latest, False, key=knows)  # no round before this one can know it
+        before[next((k for k in range(first, len(rounds)) if knows(moments[k])), -1)].append(report)
     for known, item in zip(before, rounds, strict=False):
         yield from known
         yield item

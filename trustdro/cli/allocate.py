@@ -63,7 +63,7 @@ def run(
             "counted_on": count.dates,
         }
         (decision,) = learner.follow(
-            [current], budget=budget, whole_units=whole_units, review=review, **counted
+            [current], budget=budget, whole_units=whole_units, review=review or saved.review, **counted
         )
         assert isinstance(decision, Decision)
         _warn(decision, learner)

@@ -78,6 +78,12 @@ shipments_file = click.option(
     type=PATH,
     help="What was really sent: event,region,shipped, by the event that it arrives for.",
 )
+review_flag = click.option(
+    "--review",
+    type=click.IntRange(min=1),
+    metavar="EVENTS",
+    help="How many events a shipment has to last for.  [default: what the gaps between rounds show]",
+)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
 
@@ -157,6 +163,7 @@ def main() -> None:
     help="normal, quantile, robust-quantile or mixture. The default suits the input.",
 )
 @selection
+@review_flag
 @click.option("--benchmark", metavar="SOURCE", help="A source to score alone and keep out of the fusion.")
 @click.option(
     "--delay",
@@ -204,12 +211,7 @@ def train(**flags: Any) -> None:
     help="A count: region, stock, and any on_order and date. It replaces what was computed.",
 )
 @shipments_file
-@click.option(
-    "--review",
-    type=click.IntRange(min=1),
-    metavar="EVENTS",
-    help="How many events the shipment has to last for.  [default: as many as lay between the last rounds]",
-)
+@review_flag
 @regions_file
 @selection
 @spelling

@@ -32,6 +32,7 @@ class TrainFlags:
     forecasts: Path | None
     observed: Path | None
     shipments: Path | None
+    review: int | None
     regions: Path | None
     under_cost: float | None
     over_cost: float | None
@@ -129,7 +130,9 @@ def run(flags: TrainFlags, notes: list[str]) -> None:
     whole = AllocationProblem(**model | per_region)
     problem = whole.select(np.arange(len(history.regions)))
 
-    method = flags.given("fusion", "rule", "gradient", "samples", "delay", "seed", "benchmark", "replay")
+    method = flags.given(
+        "fusion", "rule", "gradient", "samples", "delay", "seed", "benchmark", "replay", "review"
+    )
     engine = flags.engine or ("auto" if flags.forecasts else "cvxpylayers")
     result = backtest(problem, history, progress=progress, engine=engine, **method)
     result.learner.set_problem(whole, names)  # with the costs of regions that may join later
@@ -171,6 +174,7 @@ def _read(flags: TrainFlags) -> Reading:
         flags.observed,
         options,
         shipments=flags.shipments,
+        review=flags.review,
         earlier=may_keep_stock,
         progress=progress,
     )
@@ -264,7 +268,7 @@ def _report(result: Backtest, reading: Reading, notes: list[str]) -> str:
 
 def _write(flags: TrainFlags, folder: Path, result: Backtest, reading: Reading, notes: list[str]) -> None:
     saved = state.State(result.learner, reading.options, flags.benchmark, reading.places, len(result.history))
-    saved.replay, saved.first_horizon = flags.replay, reading.first_horizon
+    saved.replay, saved.review, saved.first_horizon = flags.replay, flags.review, reading.first_horizon
     texts = {
         "allocations.csv": csv_text(result.allocation_table()),
         "trust.csv": csv_text(result.trust_table()),

@@ -51,7 +51,8 @@ def run(
             items = timeline([], _reports(found, learner, replay=saved.replay), decided=learner.events)
             revised = _revised(list(learner.follow(items, revise=revise)), before)
             _warn(found, revised if not revise else [])
-            read.append(f"Read {found.describe()}.")
+            new_events = learner.book.calendar.place.keys() - before.calendar.place.keys()
+            read.append(f"Read {found.describe(also=new_events)}.")
         shipped = record_shipments(learner, shipments, options) if shipments else {}
         summary = {
             "recorded": _recorded(learner, before),

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from statistics import median_low
 from typing import Any
 
 import numpy as np
 
 from trustdro.book.calendar import Calendar, instant
+from trustdro.book.gaps import REMEMBERED, review_period
 from trustdro.book.rounds import Issue, Report, Round
 from trustdro.book.timeline import stamped, timeline
 from trustdro.data.forecasts import Forecast
@@ -117,11 +117,17 @@ class History:
         """The events, and from the first of them on those without a forecast."""
         return Calendar.of(self.events, filter(Calendar.of(self.events, ()).reaches, self.skipped))
 
-    @property
-    def review(self) -> int:
-        """How many events there usually are from one round to the next."""
-        gaps = np.diff([self.calendar.place[event] for event in self.events])
-        return int(gaps[gaps < 2 * median_low(gaps)].max()) if len(gaps) else 1
+    @cached_property
+    def reviews(self) -> list[int]:
+        """For each round, the events that its shipment has to last for, as the gaps up to it show.
+
+        The first two rounds have no gaps to go by, so they take that which follows both, if it is the same.
+        """
+        places = [self.calendar.place[event] for event in self.events]
+        opening = set(np.diff(places[:3]).tolist())
+        first_two = [opening.pop() if len(opening) == 1 else 1] * 2
+        rest = (review_period(places[max(row - REMEMBERED, 0) : row + 1]) for row in range(2, len(self)))
+        return [*first_two, *rest][: len(self)]
 
     def reports(self, replay: str = "as-known", *, with_skipped: bool = False) -> list[Report]:
         """The versions, or else one report of the newest values for each event."""

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from trustdro.book.facts import Book
 from trustdro.book.fold import Stock
+from trustdro.book.rounds import Fact
 from trustdro.data import History, Round
 from trustdro.data.history import REPLAYS
 from trustdro.errors import DataWarning, InputError
@@ -18,7 +20,7 @@ from trustdro.evaluation.trial import Progress, Trial, separate
 from trustdro.labels import event_key
 from trustdro.problem import Problem
 from trustdro.trust import Decision, TrustLearner
-from trustdro.validation import Array, choose
+from trustdro.validation import Array, choose, whole_number
 
 # Events x sources x regions x samples. The fused forecasts of all events are held at 8 bytes a value.
 MAX_VALUES = 1_000_000_000
@@ -30,6 +32,7 @@ def backtest(
     *,
     benchmark: str | None = None,
     replay: str = "as-known",
+    review: int | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Backtest:
@@ -46,6 +49,8 @@ def backtest(
         A source that is scored alone and kept out of the fusion. Only what it covers is decided.
     replay : {"as-known", "newest"}
         Which version of demand a decision sees, if the history has versions. Losses use the newest.
+    review : int, optional
+        With stock: how many events each shipment has to last for. By default the gaps between rounds tell.
     progress : callable, optional
         Wraps the long loops: ``progress(items, description)`` must yield the items.
     **options
@@ -65,6 +70,7 @@ def backtest(
         replay,
         learner.delay,
         progress or (lambda items, _: items),
+        None if review is None else whole_number("review", review, 1),
     )
     trial.warn_of_gaps()
     on_facts = deepcopy(learner) if history.shipments and trial.problem.keeps_stock else learner
@@ -73,9 +79,12 @@ def backtest(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the learner has met the same gaps
         advised = walk if on_facts is learner else _walk(on_facts, trial, really_shipped=True)
-        methods, runs = _compared(trial, walk, corrected=bool(learner.model.corrections))
-    on_facts.book.close_backtest()
-    as_left = Stock(on_facts.book.copy(), trial.pipeline.costs(on_facts.roster.regions))
+        methods, runs = _compared(
+            trial, walk, _on_newest(learner, trial), corrected=bool(learner.model.corrections)
+        )
+    for advice in list(on_facts.book.advice.values()):
+        on_facts.book.advise(replace(advice, sources=(), trust=None, backtest=True))
+    as_left = Stock(_on_newest(on_facts, trial), trial.pipeline.costs(on_facts.roster.regions))
     return Backtest(on_facts, trial, walk, methods, runs, benchmark, advised, as_left)
 
 
@@ -119,13 +128,23 @@ def _walk(learner: TrustLearner, trial: Trial, *, really_shipped: bool) -> Walk:
     return walk
 
 
+def _on_newest(learner: TrustLearner, trial: Trial) -> Book:
+    """A copy of the learner's book, with the values that the history is scored on."""
+    book = learner.book.copy()
+    for report in trial.history.reports("newest", with_skipped=trial.problem.keeps_stock):
+        book.add(Fact("demand", report.event, report.demand))
+    return book
+
+
 def _ship(learner: TrustLearner, history: History, event: str) -> None:
     if learner.accepts(event):
         amounts = dict(zip(history.regions, history.shipments[event], strict=True))
         learner.record_shipment({region: amounts[region] for region in learner.roster.regions}, event)
 
 
-def _compared(trial: Trial, walk: Walk, *, corrected: bool) -> tuple[tuple[str, ...], simulator.Runs]:
+def _compared(
+    trial: Trial, walk: Walk, book: Book, *, corrected: bool
+) -> tuple[tuple[str, ...], simulator.Runs]:
     """The methods' names, and their runs followed by those of the single sources."""
     history, batches, shape = trial.history, list(blends.batches(trial)), walk.trust.shape
     trusts = {
@@ -152,7 +171,7 @@ def _compared(trial: Trial, walk: Walk, *, corrected: bool) -> tuple[tuple[str, 
         "hindsight",
         "floor",
     )
-    return names, simulator.best_runs(trial, np.stack([found[name] for name in (*names, *sources)], 1))
+    return names, simulator.best_runs(trial, book, np.stack([found[name] for name in (*names, *sources)], 1))
 
 
 def _without_stock(trial: Trial, batches: list[blends.EventGroup], trusts: list[Array]) -> Array:

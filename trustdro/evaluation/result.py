@@ -367,11 +367,12 @@ class Backtest:
         if not self.trial.problem.keeps_stock:
             return ""
         idle = int(np.delete(self._scored, self.trial.rounds, 0).any(1).sum())
-        sentences = [f"Shipments were taken to have a lead time of {self.lead_time} event(s)."]
-        if (review := self.history.review) > 1:
-            sentences.append(
-                f"Rounds come every {review} events, and each shipment is made to last that long."
-            )
+        advice = list(self.as_left.book.advice.values())[len(self.history) // 2 :]
+        leads, review = sorted({item.lead_time for item in advice}), max(item.review for item in advice)
+        lead_time = f"{leads[0]} to {leads[-1]}" if len(leads) > 1 else leads[0]
+        sentences = [f"Shipments were taken to have a lead time of {lead_time} event(s)."]
+        if review > 1:
+            sentences.append(f"Rounds are sparser than events, so a shipment has to last for up to {review}.")
         if idle:
             sentences.append(f"{idle:,} event(s) without a round drew on the stock, and are scored.")
         sentences.append(

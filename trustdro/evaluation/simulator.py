@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from trustdro.book.facts import Advice, Book, Fact
+from trustdro.book.facts import Advice, Book
 from trustdro.book.fold import Stock
+from trustdro.book.recording import news_in
+from trustdro.book.timeline import moment_of
 from trustdro.data import Forecast, Report, Round
 from trustdro.evaluation import policies, textbook
 from trustdro.evaluation.policies import Beliefs
 from trustdro.evaluation.trial import Trial
 from trustdro.labels import positions
 from trustdro.problem.base import newsvendor_loss
-from trustdro.stock.position import Position, enter, expect, position_of
+from trustdro.stock.position import Position, enter, position_of
 from trustdro.trust.plan import forecasts_after, horizons_before
 from trustdro.validation import Array
 
@@ -29,11 +31,14 @@ class Runs:
     policy: Array  # each run's place among the POLICIES
 
 
-def best_runs(trial: Trial, allocations: Array) -> Runs:
-    """From allocations of shape (policies, runs, M, K), each run under the policy that cost it least."""
+def best_runs(trial: Trial, book: Book, allocations: Array) -> Runs:
+    """Each run under the policy that cost it least.
+
+    The ``allocations``, shape (policies, runs, M, K), replace the advice in a copy of the learner's ``book``.
+    """
     shipments = np.zeros((*allocations.shape[:2], *trial.demand.shape))
     shipments[:, :, trial.rounds] = np.nan_to_num(allocations)
-    stock = _true_stock(trial, shipments) if trial.problem.keeps_stock else np.zeros(shipments.shape)
+    stock = _true_stock(trial, book, shipments) if trial.problem.keeps_stock else np.zeros(shipments.shape)
     values = trial.problem.per_region(shipments.shape[-1])
     losses = newsvendor_loss(trial.demand - stock - shipments, values.under_cost, values.over_cost)
     totals = np.nansum(losses, (2, 3))
@@ -42,13 +47,8 @@ def best_runs(trial: Trial, allocations: Array) -> Runs:
     return Runs(shipments[policy, runs], stock[policy, runs], policy)
 
 
-def _true_stock(trial: Trial, shipments: Array) -> Array:
-    book, history = Book(trial.history.calendar.copy()), trial.history
-    for item in history.rounds():
-        for event in filter(book.calendar.place.__contains__, [*item.earlier, item.event, *item.later]):
-            expect(book, event, item)
-    for report in history.reports("newest", with_skipped=True):
-        book.add(Fact("demand", report.event, report.demand))
+def _true_stock(trial: Trial, book: Book, shipments: Array) -> Array:
+    history = trial.history
     for event, place in zip(history.events, trial.rounds, strict=True):
         book.advise(Advice(event, history.regions, history.regions, shipments[:, :, place]))
     stock, shape = Stock(book, trial.pipeline.costs(history.regions)), shipments[:, :, 0].shape
@@ -66,11 +66,12 @@ class Simulator:
         self._decided_on: tuple[dict[str, Forecast], ...] = {}, {}  # the sources' and the benchmark's
 
     def allocate(self) -> Array:
-        """Shape (policies, runs, M, K). The timeline lets a report into the book only once it is known."""
+        """Shape (policies, runs, M, K). They know just what the learner knew."""
         allocations: list[Array] = []
         for item in self._trial.track(self._trial.items, "Comparing"):
             if isinstance(item, Report):
-                self._stock.book.add(Fact("demand", item.event, item.demand))
+                for fact in news_in(self._stock.book, item, item.demand, revise=False).facts:
+                    self._stock.book.add(fact)
                 self._errors.note(item.event, self._stock.book)
             else:
                 allocations.append(self._decide(item, len(allocations)))
@@ -80,7 +81,10 @@ class Simulator:
         trial, book = self._trial, self._stock.book
         regions = trial.pipeline.covered(current.forecast).regions
         schedule = enter(book, current, delay=trial.delay)
-        position = position_of(self._stock, schedule, regions, delay=trial.delay)
+        known = replace(
+            self._stock, moment=moment_of(book.calendar, current.event, current.issue, delay=trial.delay)
+        )
+        position = position_of(known, schedule, regions, delay=trial.delay)
         views = [current] if trial.reference is None else [current, self._reference[row]]
         forecasts = [
             _forecasts(view, regions, position, decided_on, review=schedule.review)

@@ -27,6 +27,7 @@ class Trial:
     replay: str
     delay: int
     track: Progress
+    review: int | None = None  # for every round, if it is given
 
     @cached_property
     def problem(self) -> Problem:
@@ -46,22 +47,20 @@ class Trial:
     def items(self) -> list[Round | Report]:
         """The timeline."""
         rounds, keeps_stock = self.history.rounds(), self.problem.keeps_stock
-        if keeps_stock:  # from the third round on, the gaps between them tell how long a shipment must last
-            rounds[:2] = [replace(item, review=self._opening_review(item)) for item in rounds[:2]]
+        if self.review is not None:
+            rounds = [replace(item, review=self.review) for item in rounds]
+        elif keeps_stock:  # a first round that forecasts one event gives no sign of any others in its gap
+            for row in range(0 if rounds[0].earlier or rounds[0].later else 1, min(2, len(rounds))):
+                rounds[row] = replace(rounds[row], review=self.history.reviews[row])
         return list(
             timeline(rounds, self.history.reports(self.replay, with_skipped=keeps_stock), delay=self.delay)
         )
-
-    def _opening_review(self, item: Round) -> int:
-        """A first round that forecasts one event alone gives no sign that there are any before the next."""
-        blind = item.event == self.history.events[0] and not item.earlier and not item.later
-        return 1 if blind else self.history.review
 
     @cached_property
     def events(self) -> list[str]:
         """Those that are scored: with stock, all up to the last that a shipment has to cover."""
         calendar = self.history.calendar
-        end = calendar.place[calendar.rounds[-1]] + self.history.review
+        end = calendar.place[calendar.rounds[-1]] + (self.review or self.history.reviews[-1])
         return calendar.events[:end] if self.problem.keeps_stock else calendar.rounds
 
     @cached_property

@@ -4,7 +4,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from trustdro.book.calendar import instant
+from trustdro.book.calendar import are_alike
 from trustdro.book.gaps import completed
 from trustdro.data import Issue, Round
 from trustdro.errors import DataWarning, InputError
@@ -24,6 +24,7 @@ from trustdro.trust import TrustLearner
 def read_next_round(
     path: Path, asked: str | None, options: ReadOptions, saved: State, *, with_stock: bool
 ) -> tuple[Round, Forecasts]:
+    """``saved`` notes which events the file has, to tell next time whether it has only grown."""
     learner = saved.learner
     sources, regions, decided = learner.roster.sources, known_regions(learner), learner.events
     asked = asked and spell_event(
@@ -45,6 +46,7 @@ def read_next_round(
     offered = {same.get(item.event, item.event): item for item in rounds}
     steps, trained = _steps(path, list(offered), found, saved, asked=asked)
     event = _pick(path, list(offered), learner, asked or trained)
+    saved.last_steps = [next(iter(offered)), next(reversed(offered))]
     current = replace(offered[event], event=event)
     if event in steps:
         before, after = steps[: steps.index(event)], steps[steps.index(event) + 1 :]
@@ -66,13 +68,13 @@ def _steps(
     """
     horizon, learner = found.options.horizon, saved.learner
     untimed = found.rounds[0].issue is None and "horizon" not in found.account.roles
-    if (
-        not untimed
-        or horizon is None
-        or saved.first_horizon is None
-        or len(offered) == 1
-        or not learner.events
-    ):
+    if not untimed or horizon is None or saved.first_horizon is None or not learner.events:
+        return [], None
+    has_grown = len(offered) > 1 and list(saved.last_steps) == [
+        offered[0],
+        offered[-2],
+    ]  # a history, row by row
+    if len(offered) == 1 or (has_grown and offered[-2] == learner.events[-1]):
         return [], None
     index = max(horizon - saved.first_horizon, 0)
     candidate = offered[min(index, len(offered) - 1)]
@@ -96,7 +98,7 @@ def _implied_issue(current: Round, learner: TrustLearner, *, on_trained_horizon:
     if (
         not learner.events
         or (last := book.advice[learner.events[-1]]).issue is None
-        or instant(first) != instant(first)
+        or not are_alike(first, last.issue.date)
     ):
         return None
     past = [event for event in book.calendar.events if event_key(event) < event_key(first)]
@@ -125,7 +127,7 @@ def _pick(path: Path, offered: list[str], learner: TrustLearner, asked: str | No
     if event not in decided and event not in new and not unordered([decided[-1], event]):
         raise InputError(
             f"{path}: event {event!r} lies before {decided[-1]!r}, "
-            "the last one decided; decisions go forward in time"
+            "the last one decided; decisions go forward in time, so if that one was a mistake, train again"
         )
     return event
 

@@ -1,7 +1,7 @@
 """Matches the rows of observations to the events and regions that were forecast."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -73,9 +73,11 @@ class Observations:
             if name in self._region_of
         }
 
-    def describe(self) -> str:
+    def describe(self, *, also: Iterable[str] = ()) -> str:
+        """``also`` are events that were not expected, and yet used."""
         versions = len({report.as_of for report in self.versions})
         values = int((~np.isnan(self._rows.numbers["demand"])).sum())
+        values += sum(len(self.demand[event]) for event in also)
         return self.account.describe(
             f"{values:,} value(s) used" + (f", in {versions} version(s)" if versions else "")
         )

@@ -86,6 +86,7 @@ def load_history(
     *,
     shipments: hub.Source | None = None,
     earlier: bool = True,
+    review: int | None = None,
     progress: Progress | None = None,
 ) -> Reading:
     for path in (observed,) if shipments is None else (observed, shipments):
@@ -104,7 +105,9 @@ def load_history(
     if _is_same(forecasts, observed):
         table.account.ignored.clear()  # its other columns are the forecasts
     history = _history(rounds, observations, found.options)
-    if earlier and history.review > 1:  # only a shipment that has to last needs the longer horizons
+    if (
+        earlier and (review or max(history.reviews)) > 1
+    ):  # only a shipment that has to last needs the longer horizons
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # they were given on the first reading
             again = read_rounds(forecasts, options, known=[peek(observed)], later=True, progress=progress)
@@ -173,6 +176,13 @@ def _history(rounds: list[Round], observations: Observations, options: ReadOptio
         return np.array([observations.demand.get(event, {}).get(region, np.nan) for region in regions])
 
     last, decided = event_key(events[-1]), set(events)
+    if options.until is None:  # later outcomes draw on the stock too, but zeros at the end are placeholders
+        last = max(
+            [
+                last,
+                *(event_key(event) for event, demand in observations.demand.items() if any(demand.values())),
+            ]
+        )
     history = History(
         forecasts=[item.forecast.select(regions=names) for item in rounds],
         demand=list(map(row, events)),
@@ -192,7 +202,7 @@ def _history(rounds: list[Round], observations: Observations, options: ReadOptio
         skipped={
             event: row(event)
             for event in observations.demand
-            if event not in decided and (options.until is None or event_key(event) < last)
+            if event not in decided and event_key(event) <= last
         },
     )
     return replace(history, delay=history.usual_delay("newest")) if history.issues else history

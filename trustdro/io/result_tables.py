@@ -10,7 +10,7 @@ from trustdro.io.writing import csv_text, inert
 from trustdro.trust import TrustLearner
 
 KEYS = ["event", "region"]
-OURS = [*KEYS, "allocation", "demand", "loss", "stock", "shipped"]
+AMOUNTS = ["allocation", "demand", "loss"]
 
 
 def allocations(text: str, learner: TrustLearner, *, inherited: int) -> str:
@@ -20,15 +20,15 @@ def allocations(text: str, learner: TrustLearner, *, inherited: int) -> str:
     version 1, former allocations. Their rows stay as they are until a fact changes.
     """
     new = _cells(csv_text(learner.allocation_table()))
-    old = _recognised(text, OURS[:5], learner.book.calendar.events) if text else new
+    old = _recognised(text, KEYS + AMOUNTS, learner.book.calendar.events) if text else new
     both = new[KEYS].merge(old.drop_duplicates(KEYS), how="left").fillna("")
     facts = [name for name in new.columns[2:] if name != "loss"]
     before = both.reindex(columns=facts).fillna({"shipped": both["allocation"]})
     same = np.isclose(_numbers(before), _numbers(new[facts]), rtol=1e-9, atol=0, equal_nan=True).all(1)
     inherited_rows = new["event"].isin([inert(event) for event in learner.events[:inherited]])
     kept = (inherited_rows & same) | (new["allocation"] == "")
-    new.loc[kept, OURS[2:5]] = both.loc[kept, OURS[2:5]]
-    table = new.join(both.drop(columns=OURS, errors="ignore"))
+    new.loc[kept, AMOUNTS] = both.loc[kept, AMOUNTS]
+    table = new.join(both.drop(columns=list(new), errors="ignore"))
     return table[table["allocation"] != ""].to_csv(index=False, lineterminator="\n")
 
 

@@ -9,7 +9,6 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from trustdro.evaluation import Backtest
-from trustdro.evaluation.trial import NOT_OBSERVED
 from trustdro.labels import amount
 from trustdro.report import figures
 from trustdro.report.week import templates
@@ -71,8 +70,7 @@ def render_report(
             history=result.history,
             facts={**(facts or {}), **_facts(result)},
             images={name: _image(figure) for name, figure in plots.items()},
-            notes=[note for note in notes if not note.startswith(NOT_OBSERVED)],
-            passing=[note for note in notes if note.startswith(NOT_OBSERVED)],
+            notes=notes,
             read=read,
             places=places,
         )

@@ -1,11 +1,13 @@
 """The parts of the report that change every week, which `allocate` and `update` rewrite in place."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
 import jinja2
 
+from trustdro.evaluation.trial import NOT_OBSERVED
 from trustdro.labels import amount, printable
 from trustdro.trust import TrustLearner
 
@@ -46,6 +48,8 @@ def with_week(
         page = page.replace(
             "<body>", "<body>\n" + "".join(f"<!-- {part} --><!-- /{part} -->\n" for part in PARTS), 1
         )
+    page = re.sub(rf"<li>{NOT_OBSERVED} .*</li>\n", "", page)  # the table of outcomes says what waits now
+    page = re.sub(r'<div class="warnings"><h2>[^<]*</h2>\n<ul>\n</ul></div>\n', "", page)
     macros: Any = templates().get_template("week.html.jinja").module
     trust = learner.trust.mean(axis=1).sort_values(ascending=False)
     decision = learner.latest_decision()

@@ -1,14 +1,17 @@
 """What a planner says of the stock, as facts; and what is still taken on a backtest's word."""
 
+import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from trustdro.book.calendar import instant, is_date, last_step
-from trustdro.book.facts import Book, Fact
-from trustdro.errors import InputError
-from trustdro.labels import event_key
+from trustdro.book.calendar import are_alike, instant, last_step
+from trustdro.book.facts import Book
+from trustdro.book.rounds import Fact
+from trustdro.errors import DataWarning, InputError
+from trustdro.labels import event_key, listing
 from trustdro.stock.position import Position, Schedule
 from trustdro.validation import Array
 
@@ -36,35 +39,87 @@ def record(book: Book, count: Count, schedule: Schedule, *, dated: bool) -> None
         stock = {region: count.stock[region] for region in regions if region in count.stock}
         on_order = {region: count.on_order[region] for region in regions if region in count.on_order}
         if arrivals := events[first : min(first + lead_time, len(events) - 1)]:
-            for event, amounts in zip(arrivals, _spread(book, on_order, arrivals).tolist(), strict=True):
-                book.amend(Fact("shipment", event, dict(zip(on_order, amounts, strict=True))))
+            _order(book, on_order, arrivals)
         else:
             stock = _with_orders(stock, on_order)
-        book.amend(Fact("count", events[first], stock))
+        _amend(book, Fact("count", events[first], stock))
+        for event in events[max(first, now) + 1 :]:  # an earlier try at this round had them dated too late
+            book.add(
+                Fact("count", event, dict.fromkeys(book.values("count", event).keys() & stock, math.nan))
+            )
+        if first > now:
+            message = f"the count of {date} comes after the round, whose first event to come is {events[now]}"
+            warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def record_shipment(book: Book, event: str, amounts: Mapping[str, float]) -> None:
+    """Where it replaces a share of a total on order, the other shares make up the difference."""
+    recorded = book.values("shipment", event)
+    news = {region: amount for region, amount in amounts.items() if recorded.get(region) != amount}
+    for region in sorted(news.keys() & book.values("on_order", event)):
+        if (counted := _counted_at(book, event, region)) is not None:
+            others = [
+                e for e in book.of("on_order") if e != event and _counted_at(book, e, region) == counted
+            ]
+            shares = np.array([book.values("on_order", other)[region] for other in others])
+            rest = max(shares.sum() + book.values("on_order", event)[region] - news[region], 0.0)
+            for other, share in zip(others, _shared(rest, shares).tolist(), strict=True):
+                book.add(Fact("on_order", other, {region: share}, counted))
+        book.add(Fact("on_order", event, {region: news[region]}))
+    book.add(Fact("shipment", event, news))
+
+
+def _counted_at(book: Book, event: str, region: str) -> str | None:
+    """The count whose total on order this arrival is a share of, if it still is."""
+    return next(
+        (fact.as_of for fact in book.of("on_order").get(event, ())[::-1] if region in fact.values), None
+    )
+
+
+def _amend(book: Book, fact: Fact) -> None:
+    if not fact.values.items() <= book.values(fact.kind, fact.event).items():
+        book.add(fact)
 
 
 def _first_after(events: list[str], date: str) -> int:
     if date in events:
         return events.index(date)
-    if is_date(date) != is_date(events[-1]) or not instant(date) <= instant(events[-1]):
+    if not are_alike(date, events[-1]) or instant(date) > instant(events[-1]):
         raise InputError(f"the date of a count must be an event or a date up to {events[-1]!r}, got {date!r}")
     if instant(events[0]) - instant(date) > last_step(events[:4]):
         raise InputError(f"the count of {date!r} is older than the first event, {events[0]!r}; count again")
     return next(index for index, event in enumerate(events) if event_key(event) > event_key(date))
 
 
-def _spread(book: Book, on_order: Mapping[str, float], arrivals: list[str]) -> Array:
-    """Share each total among the arrivals, shape (L, K), in proportion to the advice or else evenly.
+def _order(book: Book, totals: Mapping[str, float], arrivals: list[str]) -> None:
+    """Share each total among the arrivals. Recorded shipments stay if the others can make up the rest."""
+    regions, shares, overruled = tuple(totals), {event: dict[str, float]() for event in arrivals}, []
+    shipped = np.array([book.shipped(event, regions) for event in arrivals])
+    recorded = np.array([book.row("shipment", event, regions) for event in arrivals]) == shipped
+    for region, amounts, fixed in zip(regions, shipped.T, recorded.T, strict=True):
+        rest = totals[region] - amounts[fixed].sum()
+        if abs(rest) > 1e-9 * totals[region] and (rest < 0 or fixed.all()):
+            overruled.append(region)
+            rest, fixed = totals[region], np.zeros_like(fixed)
+        for event, share in zip(
+            np.array(arrivals)[~fixed], _shared(max(rest, 0), amounts[~fixed]).tolist(), strict=True
+        ):
+            shares[event][region] = share
+    for event, values in shares.items():
+        if any(_counted_at(book, event, region) != arrivals[0] for region in values):
+            book.add(Fact("on_order", event, values, arrivals[0]))
+        _amend(book, Fact("on_order", event, values, arrivals[0]))
+    if overruled:
+        message = f"on_order for {listing(overruled)} differs from the recorded shipments, and replaces them"
+        warnings.warn(message, DataWarning, stacklevel=5)
 
-    Recorded shipments stay as they are if the rest can make up the total.
-    """
-    regions, total = tuple(on_order), np.array(list(on_order.values()))
-    sent = np.array([book.row("shipment", event, regions) for event in arrivals])
-    fixed = ~np.isnan(sent) & np.isnan(sent).any(0) & (np.nansum(sent, 0) <= total)
-    weights = np.array([book.shipped(event, regions) for event in arrivals]) * ~fixed
-    weights = np.where(weights.sum(0) > 0, weights, ~fixed)
-    kept = np.where(fixed, sent, 0.0)
-    return kept + (total - kept.sum(0)) * (weights / weights.sum(0))
+
+def _shared(total: float, weights: Array) -> Array:
+    """In proportion, or else evenly. Shares that add up already stay as they are."""
+    if math.isclose(weights.sum(), total, rel_tol=1e-12):
+        return weights
+    weights = weights if weights.sum() > 0 else np.ones(len(weights))
+    return total * (weights / weights.sum())
 
 
 def _with_orders(stock: dict[str, float], on_order: Mapping[str, float]) -> dict[str, float]:
@@ -74,6 +129,9 @@ def _with_orders(stock: dict[str, float], on_order: Mapping[str, float]) -> dict
             raise InputError(
                 f"without a lead time, on_order is added to the stock; count that of {region!r} too"
             )
+    if ordered := [region for region, amount in on_order.items() if amount]:
+        message = f"without a lead time, on_order for {listing(ordered)} counts as on hand"
+        warnings.warn(f"{message}; leave it out of this event's shipments", DataWarning, stacklevel=5)
     return {region: amount + on_order.get(region, 0.0) for region, amount in stock.items()}
 
 
@@ -83,9 +141,8 @@ def only_a_backtests(
     """The part of the stock on hand, and of that on order, that rests on a backtest's advice and no fact."""
 
     def assumed(event: str) -> Array:
-        return np.isnan(book.row("shipment", event, regions)) & (
-            event in book.advice and book.advice[event].backtest
-        )
+        sent, backtest = book.sent(event), event in book.advice and book.advice[event].backtest
+        return np.array([backtest and region not in sent for region in regions])
 
     on_hand, on_order = position.since_count()
     first = next(book.calendar.place[e] for e in (*position.events, arrival) if e in book.calendar.place)

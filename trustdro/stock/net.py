@@ -75,14 +75,17 @@ def _rolled(demands: Any, level: torch.Tensor, arriving: Any, share: torch.Tenso
 
 
 @lru_cache(maxsize=32)
-def pairing(events: int, count: int) -> Array:
+def pairing(events: int, count: int, later: int = 0) -> Array:
     """Which sample each of ``count`` paths takes at each event. The last event's stay in order.
 
-    These are the ranks of a Sobol design, so the events are independent and yet evenly covered.
+    These are the ranks of a Sobol design, so the events are independent and yet evenly covered. The rows for
+    ``later`` events come first, and are further dimensions of the same design.
     """
-    points = (
-        torch.quasirandom.SobolEngine(events, scramble=True, seed=0).draw(count, dtype=torch.float64).numpy()
+    own, wider = (
+        torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(count, dtype=torch.float64).numpy()
+        for size in (events, events + later)
     )
+    points = np.hstack([own, wider[:, events:]])
     return points[points[:, 0].argsort()].argsort(0).argsort(0).T[::-1].copy()
 
 

@@ -1,17 +1,20 @@
 """The inventory position that a round has to reckon with: what is on hand, and what is on order."""
 
-import warnings
+import math
 from dataclasses import dataclass
+from itertools import filterfalse
+from operator import indexOf
 
 import numpy as np
 
 from trustdro.book import gaps
-from trustdro.book.facts import Book, Fact
-from trustdro.book.fold import Stock, filled
-from trustdro.book.rounds import Round
+from trustdro.book.calendar import DAY, are_alike, count_until, instant, is_date, last_step
+from trustdro.book.facts import Book, filled
+from trustdro.book.fold import Stock
+from trustdro.book.rounds import Fact
 from trustdro.book.timeline import moment_of
-from trustdro.errors import DataWarning
-from trustdro.labels import event_key, listing, positions
+from trustdro.data import Forecast, Issue, Round
+from trustdro.labels import event_key, positions
 from trustdro.validation import Array
 
 OVERDUE = 3  # the paths reach this many unreported events further back than the lead time and the delay
@@ -53,20 +56,36 @@ def enter(book: Book, current: Round, *, delay: int, counted: bool = False) -> S
     earlier = sorted((event for event in current.earlier if event_key(event) < event_key(own)), key=event_key)
     for event in (*earlier, own):
         if calendar.reaches(event) or (counted and len(calendar.rounds) == 1):
-            expect(book, event, current)
-    *rounds, _ = latest = calendar.rounds[max(calendar.number[own] - 3, 0) : calendar.number[own] + 1]
-    usual = book.advice[rounds[-1]].lead_time if rounds else delay
+            _expect(book, event, current.earlier[event] if event != own else current.forecast)
+    rounds = calendar.rounds[max(calendar.number[own] - gaps.REMEMBERED, 0) : calendar.number[own] + 1]
+    usual = book.advice[rounds[-2]].lead_time if len(rounds) > 1 else delay
     first = _first_unreported(book, current, delay=delay, reach=max(len(earlier), usual) + gaps.RHYTHM)
     events = gaps.completed(calendar.events[: calendar.place[own] + 1], first)
-    recent = sorted({*events[first:-1], *earlier}, key=event_key) if earlier else events[first:-1]
-    before, lead_time = events[:first] + recent, len(recent) - recent.index(earlier[0]) if earlier else usual
-    if current.issue is not None:
-        lead_time = gaps.still_to_come(before, current.issue)
-    review = current.review or gaps.review_period(events, latest)
+    if not (is_date(own) and last_step(events) <= DAY):  # a missing day may be a holiday, but not a week
+        for event in filterfalse(calendar.place.__contains__, events[first:]):
+            _expect(book, event, current.forecast)
+    recent = {event: first + index for index, event in enumerate(events[first:])}
+    review = current.review or gaps.review_period([recent.get(e, calendar.place[e]) for e in rounds])
     for event in sorted(current.later, key=event_key)[: review - 1]:
-        expect(book, event, current)
-    leaves = [*before, own][-1 - lead_time] if lead_time <= len(before) else None
+        _expect(book, event, current.later[event])
+    if own not in book.advice and len(rounds) > 1:
+        gaps.warn_of_gap(events, rounds[-2], review=max(review, book.advice[rounds[-2]].review))
+    lead_time, leaves = _departure(events, earlier, current.issue, usual=usual)
     return Schedule(events, len(events) - 1 - first, lead_time, leaves, review)
+
+
+def _departure(
+    events: list[str], earlier: list[str], issue: Issue | None, *, usual: int
+) -> tuple[int, str | None]:
+    """The lead time, and the first event that had not happened when the round was made."""
+    events = [event for event in earlier if event_key(event) < event_key(events[0])] + events
+    lead_time = usual
+    if issue is not None and are_alike(issue.date, events[0]):
+        past = instant(issue.date) if issue.cutoff else math.nextafter(instant(issue.date), -math.inf)
+        lead_time = len(events) - 1 - count_until(events, len(events) - 1, past)
+    elif earlier and earlier[0] in events:
+        lead_time = indexOf(reversed(events), earlier[0])
+    return lead_time, events[-1 - lead_time] if lead_time < len(events) else None
 
 
 def _first_unreported(book: Book, current: Round, *, delay: int, reach: int) -> int:
@@ -77,9 +96,7 @@ def _first_unreported(book: Book, current: Round, *, delay: int, reach: int) -> 
     return first
 
 
-def expect(book: Book, event: str, current: Round) -> None:
-    """Note the median that a round forecasts for an event."""
-    forecast = {**current.earlier, **current.later, current.event: current.forecast}[event]
+def _expect(book: Book, event: str, forecast: Forecast) -> None:
     medians = zip(forecast.regions, forecast.consensus()[:, 0].clip(0).tolist(), strict=True)
     book.add(Fact("expected", event, {region: median for region, median in medians if median == median}))
 
@@ -91,7 +108,6 @@ def position_of(stock: Stock, schedule: Schedule, regions: tuple[str, ...], *, d
     carried = stock.carried(span[0], place)[..., positions(regions, stock.costs.regions)]
     on_hand, *on_order = np.broadcast_arrays(carried, *(book.shipped(event, regions) for event in events))
     counts = np.array([book.row("count", event, regions) for event in span])
-    _warn_of_gap(book, schedule)
     return Position(
         tuple(events), on_hand.copy(), np.reshape(on_order, (len(events), *on_hand.shape)), counts
     )
@@ -102,24 +118,8 @@ def _uncertain(stock: Stock, schedule: Schedule, regions: tuple[str, ...], *, ro
     span = schedule.events[-1:]
     for event in reversed(schedule.events[-1 - schedule.unreported : -1]):
         room -= event in stock.book.calendar.place
-        counted = stock.book.values("count", span[0]).keys() >= set(regions)
-        if room < 0 or counted or (stock.costs_at(span[0]).carry_over != stock.costs.carry_over).any():
+        counted = not np.isnan(stock.book.row("count", span[0], regions)).any()
+        if room < 0 or counted or (stock.costs_at(event).carry_over != stock.costs.carry_over).any():
             break
         span.insert(0, event)
     return span
-
-
-def _warn_of_gap(book: Book, schedule: Schedule) -> None:
-    *before, arrival = schedule.events
-    rounds = book.calendar.rounds
-    if arrival in book.advice or len(rounds) < 2:
-        return
-    missed = before[len(before) - before[::-1].index(rounds[-2]) :] if rounds[-2] in before else []
-    if gaps.is_gap(before, arrival):
-        fact = (
-            f"nothing is known between {before[-1]!r} and {arrival!r}, so the stock is taken to have stayed"
-        )
-        warnings.warn(f"{fact}; count it if not", DataWarning, stacklevel=4)
-    elif len(missed) >= schedule.review:
-        fact = f"the rounds have a gap before {arrival!r}: nothing was advised for {listing(missed, 3)}"
-        warnings.warn(f"{fact}, where demand draws on the stock", DataWarning, stacklevel=4)

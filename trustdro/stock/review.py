@@ -35,8 +35,8 @@ def worth_covering(values: RegionValues, events: int) -> Array:
 
 
 def cumulative(net: Array, later: Sequence[Array], values: RegionValues, *, before: int) -> Array:
-    """``D_j`` on independent paths, shape (..., R, N, K). ``net`` has used up ``before`` + 1 pairings."""
-    orders, kept = pairing(len(later) + before + 1, net.shape[-2]), survival(values, len(later) + 1)
+    """``D_j`` on independent paths, shape (..., R, N, K). ``net`` rests on ``before`` earlier events."""
+    orders, kept = pairing(before + 1, net.shape[-2], len(later)), survival(values, len(later) + 1)
     demands = (
         np.clip(samples[..., order, :], values.lower, values.upper) / share
         for samples, order, share in zip(later, orders, kept[1:], strict=False)

@@ -97,7 +97,7 @@ def _stock(plan: Plan, known: Stock) -> dict[str, Any]:
         "assumed": only_a_backtests(known.book, plan.position, plan.event, advice.regions),
         "lead_time": advice.lead_time,
         "leaves": advice.leaves,
-        "review": 1 + len(plan.later),
+        "review": advice.review,
     }
 
 

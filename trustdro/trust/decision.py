@@ -166,7 +166,7 @@ class Decision:
     @property
     def assumption(self) -> str:
         """What was taken on a backtest's word, if anything."""
-        parts, dust = [], 1e-9 * np.abs(self.samples).max()
+        parts, dust = [], 1e-6 * np.abs(self.samples).max()
         for amounts, state in zip(self.assumed or (), ("on hand", "on the way"), strict=False):
             if (largest := np.argsort(-amounts, kind="stable")[: np.count_nonzero(amounts > dust)]).size:
                 shares = ", ".join(f"{self.regions[k]} {amount(amounts[k])}" for k in largest[:4])
@@ -174,7 +174,7 @@ class Decision:
         if not parts:
             return ""
         return (
-            f"{' and '.join(parts)} are assumed from the backtest's advice, which may never have been sent; "
+            f"{' and '.join(parts)} rest on the backtest's advice, which is assumed to have been sent; "
             "give the real stock and on_order with --stock, or what went with --shipments"
         )
 

@@ -1,5 +1,6 @@
 """The online loop: decide, observe, learn."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -8,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from trustdro.book.accounts import account, table_of
-from trustdro.book.facts import EVER, Advice, Book, Fact
+from trustdro.book.facts import EVER, Advice, Book
 from trustdro.book.fold import Memo, Stock
-from trustdro.book.gaps import is_gap
+from trustdro.book.gaps import fits, is_gap
 from trustdro.book.recording import news_in
 from trustdro.book.timeline import Moment, moment_of
 from trustdro.corrections import Correction
 from trustdro.data import Forecast, Issue, Report, Round
-from trustdro.errors import InputError
+from trustdro.errors import DataWarning, InputError
 from trustdro.fusion import FUSIONS, default_fusion
 from trustdro.hooks import HOOKS
 from trustdro.labels import as_names, listing, positions
@@ -102,7 +103,7 @@ class TrustLearner:
         self.delay = whole_number("delay", delay, 0)
         self.roster, self.book, self.replay = Roster(), Book(), Replay()
         self.consensus: dict[str, float] = {}  # at the last event
-        self._memos = {"decisions": Memo(), "accounts": Memo()}
+        self._memos = {"decisions": Memo(), "accounts": Memo(), "trust": Memo()}
         self.origin: Any = None  # the state file's note on where this learner came from; never read here
 
     @property
@@ -193,7 +194,7 @@ class TrustLearner:
         later : mapping of event to Forecast, optional
             With stock: this round's forecasts for the events after the arrival.
         review : int, optional
-            How many events the shipment has to last for. By default as many as lay between the last rounds.
+            How many events the shipment has to last for. By default the gaps between the rounds tell.
         """
         label = str(len(self.book.advice) + 1 if event is None else event)
         current = arguments.round_of(label, forecast, issue, earlier=earlier, later=later, review=review)
@@ -212,7 +213,9 @@ class TrustLearner:
         advice = Advice(label, forecast.regions, covered.regions, allocation, issue)
         advice = replace(advice, sources=covered.sources, trust=plan.proposal.trust[roster.cells(covered)])
         if schedule is not None:
-            advice = replace(advice, lead_time=schedule.lead_time, leaves=schedule.leaves)
+            advice = replace(
+                advice, lead_time=schedule.lead_time, leaves=schedule.leaves, review=schedule.review
+            )
         book.advise(advice)
         warn_of(decision := decision_of(plan, model, roster, known))
 
@@ -245,6 +248,11 @@ class TrustLearner:
         given = by_region("demand", demand, listed)
         if given and not set(given) & {*listed, *self.roster.regions}:
             raise InputError(f"demand names {listing(given)}, but event {label!r} has {listing(listed)}")
+        if label not in self.book.calendar.place and not fits(self.book.calendar.events, label):
+            message = (
+                f"{label!r} lies between the steps of the calendar, and draws on the stock as a new event"
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
         return self._record(Report(label, given, None if as_of is None else str(as_of)), revise=revise)
 
     def record_shipment(self, shipped: Any, event: object) -> None:
@@ -255,7 +263,7 @@ class TrustLearner:
         label = self._event_for(str(event))
         listed = self.book.advice[label].listed if label in self.book.advice else self.roster.regions
         amounts = arguments.amounts("shipped", shipped, listed=listed, known=self.roster.regions)
-        self.book.amend(Fact("shipment", label, amounts))
+        counts.record_shipment(self.book, label, amounts)
 
     def accepts(self, event: str) -> bool:
         """Whether facts about an event can be recorded: it was decided, or it draws on the stock."""
@@ -291,7 +299,7 @@ class TrustLearner:
     def set_problem(self, problem: Problem, regions: Sequence[str] | None = None) -> None:
         """Go on with other costs or more regions, keeping what was learned.
 
-        The new costs apply after the last decided event that has an outcome.
+        The new costs apply after the last event that has an outcome.
         """
         old, book, replay = self.model.pipeline, self.book.copy(), self.replay
         pipeline = replace(
@@ -306,7 +314,8 @@ class TrustLearner:
         if changed:
             known = self._known_at_last()
             replay = replay.settling(replay.memories(self.model, self.roster, known), known, up_to=np.inf)
-            book.supersede(known.costs)
+            if observed := max(book.of("demand"), key=book.calendar.place.__getitem__, default=None):
+                book.former_costs += (replace(known.costs, through=observed),)
         unsolved = {event: replace(item, plan=replace(item.plan)) for event, item in replay.open.items()}
         self.model, self.book = replace(self.model, pipeline=pipeline), book
         self.replay = replace(replay, open=unsolved)
@@ -328,9 +337,8 @@ class TrustLearner:
         return self.problem.keeps_stock or any(costs.carry_over.any() for costs in self.book.former_costs)
 
     def _known(self, moment: Moment) -> Stock:
-        return Stock(
-            self.book, self.model.pipeline.costs(self.roster.regions), moment, self._memos["accounts"]
-        )
+        memo = self._memos["accounts" if moment is EVER else "trust"]
+        return Stock(self.book, self.model.pipeline.costs(self.roster.regions), moment, memo)
 
     def _known_at_last(self) -> Stock:
         last = self.book.advice[self.book.calendar.rounds[-1]]
@@ -412,14 +420,12 @@ class TrustLearner:
             raise InputError(
                 f"a DROProblem needs the whole outcome; {listing(set(missing) - set(new))} is missing"
             )
+        loss = 0.0
+        if new and not self.problem.by_region:
+            loss = float(self.problem.loss(self.book.advice[event].allocation, [news.first[r] for r in new]))
         for fact in news.facts:
             self.book.add(fact)
-        return Outcome(event, new, self._loss(event, new) if new else 0.0, news.revised)
-
-    def _loss(self, event: str, regions: tuple[str, ...]) -> float:
-        if not self.problem.by_region:
-            return float(
-                self.problem.loss(self.book.advice[event].allocation, self.book.row("demand", event, regions))
-            )
-        losses = account(self._known(EVER), event, keeps_stock=self._has_kept_stock)["loss"]
-        return float(losses[positions(regions, self.roster.regions)].sum())
+        if new and self.problem.by_region:
+            losses = account(self._known(EVER), event, keeps_stock=self._has_kept_stock)["loss"]
+            loss = float(losses[positions(new, self.roster.regions)].sum())
+        return Outcome(event, new, loss, news.revised)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from trustdro.book.facts import Costs
+from trustdro.book.costs import Costs
 from trustdro.data.forecasts import Forecast
 from trustdro.engines import DROLayer
 from trustdro.errors import InputError

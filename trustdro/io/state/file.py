@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
@@ -30,11 +30,13 @@ class State:
     places: dict[str, str] = field(default_factory=dict)  # the names that people know the regions by
     trained: int | None = None  # how many of the events the backtest in the report covers
     replay: str = "as-known"
+    review: int | None = None
+    last_steps: Sequence[str] = ()  # the first and last event in the last file of forecasts
     first_horizon: int | None = None  # that of a round's nearest event, if training showed it
     inherited: int = 0  # how many of the events come from an older version of the file
 
 
-BESIDE = ("benchmark", "places", "trained", "replay", "first_horizon", "inherited")
+BESIDE = ("benchmark", "places", "trained", "replay", "review", "last_steps", "first_horizon", "inherited")
 
 
 @dataclass(frozen=True)

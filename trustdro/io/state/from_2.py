@@ -29,12 +29,8 @@ def migrate(data: Data) -> Data:
     }
     horizon = data["reading"].get("horizon")
     first_horizon = horizon - own_horizons if own_horizons and horizon is not None else None
-    return data | {
-        "learner": learner,
-        "replay": "as-known",
-        "first_horizon": first_horizon,
-        "inherited": len(rounds),
-    }
+    beside: Data = {"replay": "as-known", "review": None, "last_steps": [], "first_horizon": first_horizon}
+    return data | beside | {"inherited": len(rounds), "learner": learner}
 
 
 def _lead(old: Data, rounds: list[str]) -> tuple[int, int]:
@@ -54,10 +50,10 @@ def _events(old: Data, *, lead_time: int, trained: int) -> list[Data]:
     for event, item in items.items():
         known = old["held"][event]["known"] if event in old["held"] else item["demand"]
         events[event]["demand"] = [{"values": known}]
-        if (confirmed := known_at(event, item.get("as_of"))) > -math.inf:
+        if (confirmed := known_at(item.get("as_of"))) > -math.inf:
             events[event]["confirmed"] = [{"values": dict.fromkeys(item["demand"], confirmed)}]
     held = (Report(e, demand, as_of) for e, item in old["held"].items() for as_of, demand in item["reports"])
-    for report in stamped(held):
+    for report in stamped(list(held)):
         events[report.event]["demand"].append(
             {"values": report.demand, "as_of": report.as_of, "nominal": report.nominal}
         )

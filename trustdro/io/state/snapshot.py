@@ -1,5 +1,6 @@
 """A learner as plain data, and back. Every number survives exactly, and the order of keys means nothing."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, is_dataclass, replace
 from typing import Any
@@ -8,7 +9,9 @@ import cattrs
 import numpy as np
 from cattrs.gen import make_dict_structure_fn
 
-from trustdro.book.facts import Advice, Book, Costs, Fact
+from trustdro.book.costs import Costs
+from trustdro.book.facts import Advice, Book
+from trustdro.book.rounds import Fact
 from trustdro.corrections import CORRECTIONS
 from trustdro.errors import InputError
 from trustdro.problem import AllocationProblem, Problem
@@ -107,10 +110,8 @@ def _event_data(book: Book, event: str, regions: tuple[str, ...]) -> Data:
     data: Data = {"event": event}
     for kind in sorted(book.facts):
         for fact in book.of(kind).get(event, ()):
-            whole = fact.values.keys() == set(regions)
-            values = (
-                [fact.values[region] for region in regions] if whole else dict(sorted(fact.values.items()))
-            )
+            values: Any = {region: v if v == v else None for region, v in sorted(fact.values.items())}
+            values = [values[region] for region in regions] if values.keys() == set(regions) else values
             stamp = {"as_of": fact.as_of, "nominal": fact.nominal}
             data.setdefault(kind, []).append({"values": values} | {k: v for k, v in stamp.items() if v})
     if (advice := book.advice.get(event)) is not None:
@@ -128,8 +129,9 @@ def _book(data: Data, regions: tuple[str, ...]) -> Book:
         book.calendar.insert(place, item["event"])
         for kind in sorted(item.keys() - {"event", "advice", "round"}):
             for fact in item[kind]:
-                values = fact["values"]
-                values = values if isinstance(values, dict) else dict(zip(regions, values, strict=True))
+                given = fact["values"]
+                pairs = given.items() if isinstance(given, dict) else zip(regions, given, strict=True)
+                values = {region: math.nan if value is None else value for region, value in pairs}
                 book.add(Fact(kind, item["event"], **fact | {"values": values}))
     for item in sorted((item for item in data["events"] if "advice" in item), key=lambda item: item["round"]):
         covered = item["advice"].get("regions", regions)
