@@ -145,6 +145,13 @@ def test_a_week_that_nobody_named_draws_on_the_stock_but_a_holiday_does_not(freq
         learner.observe([5], "2031-01-07T12:00:00")
 
 
+def test_an_unnamed_week_counts_also_when_the_one_after_it_is_observed(planner):
+    planner.train(0)
+    planner.send(forecasts=rounds([12], 1), stock={"region": ["ash"], "stock": [330]})
+    planner.update(observed=demand([12, 14]))
+    assert planner.send(forecasts=rounds([15], 1))[0] == 70
+
+
 def test_zeros_after_the_last_round_are_no_outcomes(planner):
     planner.train(0, observed=pd.concat([demand(range(13)), demand(range(13, 20)).assign(demand=0)]))
     assert list(td.TrustLearner.load("run/state.json").allocation_table()["event"])[-1] == week(12)

@@ -75,10 +75,10 @@ def moment_of(calendar: Calendar, event: str | None, issue: Issue | None, *, del
     if issue is not None and are_alike(issue.date, events[0]):
         reported, ended, old = _by_date(events, own, issue)
     date = issue.date if issue else events[allowed]
-    time = {"date" if is_date(date) else "number": instant(date)} if are_alike(date, date) else {}
-    return Moment(
-        min(reported, allowed), min(ended, allowed), known_at(events[old - 1] if old else None), **time
-    )
+    moment = Moment(min(reported, allowed), min(ended, allowed), known_at(events[old - 1] if old else None))
+    if math.isnan(instant(date)):
+        return moment
+    return moment._replace(date=instant(date)) if is_date(date) else moment._replace(number=instant(date))
 
 
 def _by_date(events: list[str], own: int, issue: Issue) -> tuple[int, int, int]:
@@ -94,7 +94,7 @@ def _by_date(events: list[str], own: int, issue: Issue) -> tuple[int, int, int]:
     longest = step * 31 / 28 if step >= 28 * DAY else step  # months differ in length
     old = begun if instant(events[begun]) <= date or instant(last) + longest <= date else begun - 1
     past = count_until(events, own, math.nextafter(instant(issue.first), -math.inf)) if issue.first else own
-    day_is_over = instant(last) + DAY * is_date(last) <= date > instant(last)
+    day_is_over = date >= instant(last) + DAY if is_date(last) else date > instant(last)
     ended = begun if past >= begun and day_is_over and not opens_its_period(last, step) else old
     return min(old, past), ended, old
 

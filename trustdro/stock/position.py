@@ -9,7 +9,7 @@ import numpy as np
 
 from trustdro.book import gaps
 from trustdro.book.calendar import DAY, are_alike, count_until, instant, is_date, last_step
-from trustdro.book.facts import Book, filled
+from trustdro.book.facts import Advice, Book, filled
 from trustdro.book.fold import Stock
 from trustdro.book.rounds import Fact
 from trustdro.book.timeline import moment_of
@@ -50,28 +50,41 @@ class Position:
 
 
 def enter(book: Book, current: Round, *, delay: int, counted: bool = False) -> Schedule:
-    """Give a round its place, and note what it expects. Stock starts at the first round, or at its count."""
+    """Give a round its place in the book, and note what it expects of each event that it reckons with."""
     calendar, own = book.calendar, current.event
     calendar.decide(own)
-    earlier = sorted((event for event in current.earlier if event_key(event) < event_key(own)), key=event_key)
-    for event in (*earlier, own):
-        if calendar.reaches(event) or (counted and len(calendar.rounds) == 1):
-            _expect(book, event, current.earlier[event] if event != own else current.forecast)
     rounds = calendar.rounds[max(calendar.number[own] - gaps.REMEMBERED, 0) : calendar.number[own] + 1]
-    usual = book.advice[rounds[-2]].lead_time if len(rounds) > 1 else delay
+    previous = book.advice[rounds[-2]] if len(rounds) > 1 else None
+    earlier = sorted((event for event in current.earlier if event_key(event) < event_key(own)), key=event_key)
+    _expect_up_to(book, current, earlier, previous, counted=counted)
+
+    usual = previous.lead_time if previous else delay
     first = _first_unreported(book, current, delay=delay, reach=max(len(earlier), usual) + gaps.RHYTHM)
     events = gaps.completed(calendar.events[: calendar.place[own] + 1], first)
-    if not (is_date(own) and last_step(events) <= DAY):  # a missing day may be a holiday, but not a week
-        for event in filterfalse(calendar.place.__contains__, events[first:]):
-            _expect(book, event, current.forecast)
-    recent = {event: first + index for index, event in enumerate(events[first:])}
-    review = current.review or gaps.review_period([recent.get(e, calendar.place[e]) for e in rounds])
+    places = {event: first + index for index, event in enumerate(events[first:])}
+    review = current.review or gaps.review_period([places.get(e, calendar.place[e]) for e in rounds])
     for event in sorted(current.later, key=event_key)[: review - 1]:
         _expect(book, event, current.later[event])
-    if own not in book.advice and len(rounds) > 1:
-        gaps.warn_of_gap(events, rounds[-2], review=max(review, book.advice[rounds[-2]].review))
+    if previous and own not in book.advice:
+        gaps.warn_of_gap(events, previous.event, review=max(review, previous.review))
     lead_time, leaves = _departure(events, earlier, current.issue, usual=usual)
     return Schedule(events, len(events) - 1 - first, lead_time, leaves, review)
+
+
+def _expect_up_to(
+    book: Book, current: Round, earlier: list[str], previous: Advice | None, *, counted: bool
+) -> None:
+    """Stock starts at the first round or its count. An unnamed day may be a holiday, but a week counts."""
+    calendar = book.calendar
+    for event in earlier:
+        if calendar.reaches(event) or (counted and not previous):
+            _expect(book, event, current.earlier[event])
+    _expect(book, current.event, current.forecast)
+    events = calendar.events[: calendar.place[current.event] + 1]
+    if previous and not (is_date(current.event) and last_step(events) <= DAY):
+        since = calendar.place[previous.event] + 1
+        for event in filterfalse(calendar.place.__contains__, gaps.completed(events, since)[since:]):
+            _expect(book, event, current.forecast)
 
 
 def _departure(
