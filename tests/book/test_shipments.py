@@ -159,6 +159,33 @@ def test_a_shipment_takes_its_part_of_the_total_on_order(planner):
     assert planner.table()["shipped"][:, "ash"][-4:-1].tolist() == [200, 30, 100]
 
 
+@pytest.mark.parametrize(("wrong", "right"), [(15, 150), (1500, 100)])
+def test_a_corrected_shipment_leaves_the_total_on_order(planner, wrong, right):
+    planner.train(2)
+    planner.send(forecasts=rounds([12], 3), stock={"region": ["ash"], "stock": 0, "on_order": 200})
+    for amount in (wrong, right):
+        planner.update(shipments=sent(12, amount))
+    assert planner.table()["shipped"][:, "ash"][-3:-1].tolist() == [right, 200 - right]
+
+
+def test_a_new_share_holds_for_the_next_round_although_later_outcomes_are_on_record(planner):
+    planner.train(0, observed=demand(range(18)).replace(100, 80))
+    assert planner.send(forecasts=rounds([12], 1), regions={"region": BOTH, "carry_over": 0.5}) == [90, 50]
+
+
+def test_a_first_count_needs_the_events_of_the_lead_time():
+    learner, forecast = (
+        td.TrustLearner(td.AllocationProblem(5, 1), carry_over=1, delay=2),
+        td.Forecast.from_points([[100]]),
+    )
+    with pytest.raises(td.InputError, match="give their forecasts as earlier"):
+        learner.decide(forecast, "week 3", stock=[150], on_order=[80])
+    earlier = dict.fromkeys(["week 1", "week 2"], forecast)
+    assert (
+        learner.decide(forecast, "week 3", earlier=earlier, stock=[150], counted_on="week 2").on_hand == 150
+    )
+
+
 def test_an_unchanged_file_of_shipments_does_not_undo_a_newer_order(planner):
     went = pd.concat(pd.DataFrame(sent(number, 200)) for number in (12, 13))
     planner.train(2, shipments=went)

@@ -154,7 +154,8 @@ def test_an_unnamed_week_counts_also_when_the_one_after_it_is_observed(planner):
 
 def test_zeros_after_the_last_round_are_no_outcomes(planner):
     planner.train(0, observed=pd.concat([demand(range(13)), demand(range(13, 20)).assign(demand=0)]))
-    assert list(td.TrustLearner.load("run/state.json").allocation_table()["event"])[-1] == week(12)
+    assert "placeholders" in planner.run("update", "--observed", "observed.csv").stderr
+    assert planner.table().index[-1][0] == week(12)
 
 
 def test_the_paths_before_and_after_an_arrival_are_independent():

@@ -75,13 +75,25 @@ def test_the_state_remembers_the_replay(planner):
     observed = pd.concat([first.assign(as_of=week(9.5)), second.assign(as_of=week(30))])
     planner.train(1, "--replay", "newest", forecasts=TWO, observed=observed[observed["event"] < week(9)])
     planner.update(observed=observed)
-    stepwise = planner.allocate("--dry-run", forecasts=rounds([10], 2))
-    planner.train(1, "--force", forecasts=TWO, observed=second)
-    assert planner.allocate("--dry-run", forecasts=rounds([10], 2)) == stepwise
     before = planner.state()
     assert (
         "nothing has changed" in planner.run("update", observed=observed).stdout and planner.state() == before
     )
+    stepwise = planner.allocate("--dry-run", forecasts=rounds([10], 2))
+    planner.train(1, "--force", forecasts=TWO, observed=second)
+    assert planner.allocate("--dry-run", forecasts=rounds([10], 2)) == stepwise
+
+
+def test_versions_that_training_could_not_use_count_once_update_has_them(planner):
+    first, final = demand(range(4)).replace(100, 60), demand(range(4))
+    observed = pd.concat([first.assign(as_of=week(3.5)), final.assign(as_of=week(9))])
+    planner.train(0, forecasts=rounds(range(4), 1), observed=observed)
+    assert "nothing has changed" not in planner.run("update", observed=observed).stdout
+    assert planner.send(forecasts=rounds([4], 1))[0] == 0  # 4 x 40 seem to be left
+
+
+def test_a_first_week_from_monday_is_not_known_before_its_end():
+    assert not seen_before("2031-01-06", "2031-01-09", Issue("2031-01-10"), ["2031-01-06", "2031-01-13"])
 
 
 def test_each_region_has_its_own_newest_version():

@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import cvxpy as cp
@@ -156,3 +157,8 @@ def test_an_allocation_that_meets_demand_exactly_does_not_learn_from_rounding(un
     histories = [td.History([td.Forecast.from_points(u * points)] * 2, u * demand) for u in (1, unit)]
     plain, scaled = (td.backtest(td.AllocationProblem(5, 1), history).allocations for history in histories)
     np.testing.assert_allclose(scaled, unit * plain)
+
+
+def test_a_result_can_be_pickled():
+    result = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(3), carry_over=1, samples=5)
+    assert pickle.loads(pickle.dumps(result)).allocation_table().equals(result.allocation_table())

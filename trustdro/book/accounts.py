@@ -22,7 +22,7 @@ def account(stock: Stock, event: str, *, keeps_stock: bool) -> dict[str, Array]:
     columns = {"allocation": book.advised(event, costs.regions), "demand": demand}
     columns["loss"] = newsvendor_loss(demand - on_hand - shipped, costs.under_cost, costs.over_cost)
     columns |= {"stock": np.asarray(on_hand)} if keeps_stock else {}
-    return columns | ({"shipped": shipped} if book.of("shipment") or book.of("on_order") else {})
+    return columns | ({"shipped": shipped} if book.of("shipment") or book.of("share") else {})
 
 
 def table_of(stock: Stock, events: Iterable[str], *, keeps_stock: bool) -> "pd.DataFrame":

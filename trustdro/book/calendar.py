@@ -14,6 +14,7 @@ from trustdro.labels import MONTH_DOT_YEAR, event_key
 DAY = 86400.0
 
 
+@lru_cache(maxsize=2**14)
 def is_date(label: str) -> bool:
     return bool(re.fullmatch(r"\d{4}-\d\d-\d\d(T[\d:.]+)?", label))
 
@@ -36,9 +37,8 @@ def are_alike(first: str, second: str) -> bool:
 
 def opens_its_period(event: str, step: float) -> bool:
     """Whether an event is named by its first day: a week by a Monday, or a month by its 1st."""
-    if not is_date(event):
-        return False
-    return datetime.fromisoformat(event).weekday() == 0 if step < 28 * DAY else event[8:10] == "01"
+    monday = is_date(event) and datetime.fromisoformat(event).weekday() == 0
+    return (monday and not step >= 28 * DAY) or (event[8:10] == "01" and not step < 28 * DAY)
 
 
 def count_until(events: Sequence[str], count: int, time: float) -> int:

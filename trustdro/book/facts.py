@@ -91,10 +91,10 @@ class Book:
 
     def sent(self, event: str) -> dict[str, float]:
         """What is known to have gone, or to be on order."""
-        return {**self.values("shipment", event), **self.values("on_order", event)}
+        return {**self.values("shipment", event), **self.values("share", event)}
 
     def shipped(self, event: str, regions: tuple[str, ...]) -> Array:
-        sent = filled(self.row("on_order", event, regions), self.row("shipment", event, regions))
+        sent = filled(self.row("share", event, regions), self.row("shipment", event, regions))
         return filled(sent, self.advised(event, regions))
 
     def missing(self, event: str) -> tuple[str, ...]:

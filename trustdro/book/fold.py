@@ -86,7 +86,11 @@ class Stock:
     def _still_valid(self) -> list[Balance]:
         """The balances before the first event whose inputs differ from the memo's."""
         memo, log, moment = self.memo, self.book.log, self.moment
-        key = self.costs.regions, self.costs.carry_over.tobytes(), len(self.book.former_costs)
+        key = (
+            self.costs.regions,
+            self.costs.carry_over.tobytes(),
+            [old.through for old in self.book.former_costs],
+        )
         same_book = len(log) >= memo.entries > 0 and log[memo.entries - 1] is memo.last_entry
         not_earlier = all(map(operator.ge, moment, memo.moment))
         written = (self.book.calendar.place[entry.event] for entry in log[memo.entries :])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 if TYPE_CHECKING:
     from trustdro.data import Forecast
 
-Kind = Literal["demand", "shipment", "count", "on_order", "expected", "confirmed"]
+Kind = Literal["demand", "shipment", "count", "on_order", "share", "expected", "confirmed"]
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,8 @@ class Report:
 class Fact:
     """Values by region. A shipment arrives for the event, and a count was taken before it arrived.
 
-    "on_order" is the event's share of a total on its way, and its ``as_of`` is the event of that count.
+    "on_order" is the total on its way at a count. A "share" is the part of it that is taken to arrive for the
+    event, and its ``as_of`` is the event of that count.
     """
 
     kind: Kind

@@ -48,7 +48,7 @@ def run(
         if observed is not None:
             found = _read(observed, options, learner)
             revise = revise or bool(found.versions)
-            items = timeline([], _reports(found, learner, replay=saved.replay), decided=learner.events)
+            items = timeline([], _reports(found, saved), decided=learner.events)
             revised = _revised(list(learner.follow(items, revise=revise)), before)
             _warn(found, revised if not revise else [])
             new_events = learner.book.calendar.place.keys() - before.calendar.place.keys()
@@ -60,13 +60,13 @@ def run(
             "shipped": shipped,
             "waiting": learner.waiting,
         }
-        trust = learner.trust
+        trust, changed = learner.trust, learner.book.of("demand") != before.of("demand")
     for line in read:
         say(line, error=True)
     if as_json:
         show_json(summary | {"trust": trust.T.to_dict()})
     else:
-        _show(learner, summary | {"revised": revised if revise else []})
+        _show(learner, summary | {"revised": revised if revise else []}, changed=changed)
 
 
 def _read(path: Path, options: ReadOptions, learner: TrustLearner) -> Observations:
@@ -82,11 +82,15 @@ def _read(path: Path, options: ReadOptions, learner: TrustLearner) -> Observatio
     return found
 
 
-def _reports(found: Observations, learner: TrustLearner, *, replay: str) -> list[Report]:
+def _reports(found: Observations, saved: storage.State) -> list[Report]:
     """The reports on the events that were decided or that draw on the stock, read as in training."""
-    calendar = learner.book.calendar
+    learner, calendar = saved.learner, saved.learner.book.calendar
     own_step = found.step if any(event in calendar.place for event in found.demand) else None
     accepted = set(filter(learner.accepts, found.demand))
+    if zeros := [event for event in found.placeholders(after=calendar.rounds[-1]) if event in accepted]:
+        message = f"{found.place}: the zeros for {listing(zeros, 3)} are taken as placeholders, and left out"
+        warnings.warn(message, DataWarning, stacklevel=1)
+        accepted.difference_update(zeros)
     strays = sorted(e for e in accepted if e not in calendar.place and not fits(calendar.events, e, own_step))
     if not accepted.difference(strays):
         found.require_overlap()
@@ -94,13 +98,17 @@ def _reports(found: Observations, learner: TrustLearner, *, replay: str) -> list
         message = f"{found.place}: {listing(strays, 3)} lies between the calendar's events, and is left out"
         warnings.warn(message, DataWarning, stacklevel=1)
     reports = [Report(event, demand) for event, demand in found.demand.items()]
-    if found.versions and replay == "as-known":
-        reports = [_unless_newest(report, found.demand, learner.book) for report in stamped(found.versions)]
+    if found.versions and saved.replay == "as-known":
+        inherited = set(learner.events[: saved.inherited])
+        reports = [
+            _unless_newest(report, found.demand, learner.book) if report.event in inherited else report
+            for report in stamped(found.versions)
+        ]
     return [report for report in reports if report.event in accepted and report.event not in strays]
 
 
 def _unless_newest(report: Report, newest: Mapping[str, Mapping[str, float]], book: Book) -> Report:
-    """Where the book has a region's newest value without a stamp, its older versions are no news."""
+    """An older state may have replayed the newest values. Where it has one, the others are no news."""
     plain = [fact.values for fact in book.of("demand").get(report.event, ()) if fact.as_of is None]
     recorded = book.values("demand", report.event)
     settled = set().union(*plain) - differing(recorded, newest.get(report.event, {})).keys()
@@ -145,7 +153,7 @@ def _warn(found: Observations, ignored: list[dict[str, Any]]) -> None:
         warnings.warn(message, DataWarning, stacklevel=1)
 
 
-def _show(learner: TrustLearner, summary: dict[str, Any]) -> None:
+def _show(learner: TrustLearner, summary: dict[str, Any], *, changed: bool) -> None:
     recorded, revised, shipped = summary["recorded"], summary["revised"], summary["shipped"]
     if recorded:
         show_table(
@@ -157,7 +165,9 @@ def _show(learner: TrustLearner, summary: dict[str, Any]) -> None:
         say(f"Recorded shipments of {amount(total)} for {listing(shipped, 3)}.")
     if revised:
         say(f"Took {len(revised):,} revised value(s). Those of the last few events were learned again.")
-    if recorded or revised:
+    if changed and not recorded and not revised:
+        say("No outcome is new to the decisions, but the book has more versions or regions now.")
+    if changed:
         show_trust(learner.trust)
     elif not shipped:
         say("No new outcome, so nothing has changed.")

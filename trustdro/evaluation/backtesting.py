@@ -2,6 +2,7 @@
 
 import warnings
 from collections import deque
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -69,7 +70,7 @@ def backtest(
         learner.model.pipeline,
         replay,
         learner.delay,
-        progress or (lambda items, _: items),
+        progress or _untracked,
         None if review is None else whole_number("review", review, 1),
     )
     trial.warn_of_gaps()
@@ -86,6 +87,10 @@ def backtest(
         on_facts.book.advise(replace(advice, sources=(), trust=None, backtest=True))
     as_left = Stock(_on_newest(on_facts, trial), trial.pipeline.costs(on_facts.roster.regions))
     return Backtest(on_facts, trial, walk, methods, runs, benchmark, advised, as_left)
+
+
+def _untracked(items: Sequence[Any], _: str) -> Sequence[Any]:
+    return items
 
 
 def _learner(problem: Problem, history: History, options: dict[str, Any]) -> TrustLearner:

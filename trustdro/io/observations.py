@@ -82,6 +82,13 @@ class Observations:
             f"{values:,} value(s) used" + (f", in {versions} version(s)" if versions else "")
         )
 
+    def placeholders(self, *, after: str) -> list[str]:
+        """The last events after this one, if there are several and they hold nothing but zeros."""
+        used = [event for event, demand in self.demand.items() if any(demand.values())]
+        last = max(map(event_key, [after, *used]))
+        zeros = sorted((event for event in self.demand if event_key(event) > last), key=event_key)
+        return zeros if len(zeros) > 1 else []
+
     def require_overlap(self) -> None:
         if not self._event_of:
             raise InputError(

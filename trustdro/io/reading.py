@@ -176,13 +176,10 @@ def _history(rounds: list[Round], observations: Observations, options: ReadOptio
         return np.array([observations.demand.get(event, {}).get(region, np.nan) for region in regions])
 
     last, decided = event_key(events[-1]), set(events)
-    if options.until is None:  # later outcomes draw on the stock too, but zeros at the end are placeholders
-        last = max(
-            [
-                last,
-                *(event_key(event) for event, demand in observations.demand.items() if any(demand.values())),
-            ]
-        )
+    unused = decided.union(observations.placeholders(after=events[-1]))
+    skipped = [
+        e for e in observations.demand if e not in unused and (options.until is None or event_key(e) < last)
+    ]
     history = History(
         forecasts=[item.forecast.select(regions=names) for item in rounds],
         demand=list(map(row, events)),
@@ -199,11 +196,7 @@ def _history(rounds: list[Round], observations: Observations, options: ReadOptio
         ],
         earlier=[item.earlier for item in rounds] if any(item.earlier for item in rounds) else (),
         later=[item.later for item in rounds] if any(item.later for item in rounds) else (),
-        skipped={
-            event: row(event)
-            for event in observations.demand
-            if event not in decided and event_key(event) <= last
-        },
+        skipped={event: row(event) for event in skipped},
     )
     return replace(history, delay=history.usual_delay("newest")) if history.issues else history
 

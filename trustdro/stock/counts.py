@@ -33,6 +33,11 @@ def record(book: Book, count: Count, schedule: Schedule, *, dated: bool) -> None
     """A count comes before the first event that had not happened. ``dated`` says if the round has a date."""
     events, lead_time = schedule.events, schedule.lead_time
     now = max(len(events) - 1 - (lead_time if dated else min(lead_time, schedule.unreported)), 0)
+    if count.regions and lead_time >= len(events):
+        cause = f"the lead time is {lead_time}, but the events before {events[0]!r} are not known"
+        if any(count.on_order.values()):
+            raise InputError(f"{cause}, so on_order has no time to arrive; give their forecasts as earlier")
+        warnings.warn(f"{cause}, so the count is taken as the stock then", DataWarning, stacklevel=4)
     for date in dict.fromkeys(map(count.dates.get, count.regions)):
         regions = [region for region in count.regions if count.dates.get(region) == date]
         first = now if date is None else _first_after(events, date)
@@ -56,24 +61,26 @@ def record_shipment(book: Book, event: str, amounts: Mapping[str, float]) -> Non
     """Where it replaces a share of a total on order, the other shares make up the difference."""
     recorded = book.values("shipment", event)
     news = {region: amount for region, amount in amounts.items() if recorded.get(region) != amount}
-    for region in sorted(news.keys() & book.values("on_order", event)):
-        if (counted := _counted_at(book, event, region)) is not None:
-            others = [
-                e for e in book.of("on_order") if e != event and _counted_at(book, e, region) == counted
-            ]
-            shares = np.array([book.values("on_order", other)[region] for other in others])
-            rest = max(shares.sum() + book.values("on_order", event)[region] - news[region], 0.0)
-            for other, share in zip(others, _shared(rest, shares).tolist(), strict=True):
-                book.add(Fact("on_order", other, {region: share}, counted))
-        book.add(Fact("on_order", event, {region: news[region]}))
     book.add(Fact("shipment", event, news))
+    for region in sorted(news.keys() & book.values("share", event)):
+        count = _counted_at(book, event, region) or ""
+        book.add(Fact("share", event, {region: news[region]}, count))
+        shares = {
+            e: book.values("share", e)[region]
+            for e in book.of("share")
+            if _counted_at(book, e, region) == count
+        }
+        guessed = {e: share for e, share in shares.items() if book.values("shipment", e).get(region) != share}
+        rest = book.values("on_order", count)[region] - math.fsum(shares[e] for e in shares.keys() - guessed)
+        for other, share in zip(
+            guessed, _shared(max(rest, 0), np.array([*guessed.values()])).tolist(), strict=True
+        ):
+            _amend(book, Fact("share", other, {region: share}, count))
 
 
 def _counted_at(book: Book, event: str, region: str) -> str | None:
-    """The count whose total on order this arrival is a share of, if it still is."""
-    return next(
-        (fact.as_of for fact in book.of("on_order").get(event, ())[::-1] if region in fact.values), None
-    )
+    """The count whose total on order this arrival has a share of."""
+    return next((fact.as_of for fact in book.of("share").get(event, ())[::-1] if region in fact.values), None)
 
 
 def _amend(book: Book, fact: Fact) -> None:
@@ -93,22 +100,21 @@ def _first_after(events: list[str], date: str) -> int:
 
 def _order(book: Book, totals: Mapping[str, float], arrivals: list[str]) -> None:
     """Share each total among the arrivals. Recorded shipments stay if the others can make up the rest."""
-    regions, shares, overruled = tuple(totals), {event: dict[str, float]() for event in arrivals}, []
-    shipped = np.array([book.shipped(event, regions) for event in arrivals])
-    recorded = np.array([book.row("shipment", event, regions) for event in arrivals]) == shipped
-    for region, amounts, fixed in zip(regions, shipped.T, recorded.T, strict=True):
+    regions, count = tuple(totals), arrivals[0]
+    shares = np.array([book.shipped(event, regions) for event in arrivals])
+    recorded = np.array([book.row("shipment", event, regions) for event in arrivals]) == shares
+    overruled = []
+    for region, amounts, fixed in zip(regions, shares.T, recorded.T, strict=True):
         rest = totals[region] - amounts[fixed].sum()
         if abs(rest) > 1e-9 * totals[region] and (rest < 0 or fixed.all()):
             overruled.append(region)
             rest, fixed = totals[region], np.zeros_like(fixed)
-        for event, share in zip(
-            np.array(arrivals)[~fixed], _shared(max(rest, 0), amounts[~fixed]).tolist(), strict=True
-        ):
-            shares[event][region] = share
-    for event, values in shares.items():
-        if any(_counted_at(book, event, region) != arrivals[0] for region in values):
-            book.add(Fact("on_order", event, values, arrivals[0]))
-        _amend(book, Fact("on_order", event, values, arrivals[0]))
+        amounts[~fixed] = _shared(max(rest, 0), amounts[~fixed])
+    _amend(book, Fact("on_order", count, totals))
+    for event, amounts in zip(arrivals, shares.tolist(), strict=True):
+        fact = Fact("share", event, dict(zip(regions, amounts, strict=True)), count)
+        if fact not in book.of("share").get(event, ())[-1:]:
+            book.add(fact)
     if overruled:
         message = f"on_order for {listing(overruled)} differs from the recorded shipments, and replaces them"
         warnings.warn(message, DataWarning, stacklevel=5)

@@ -1,7 +1,7 @@
 """The inventory position that a round has to reckon with: what is on hand, and what is on order."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import filterfalse
 from operator import indexOf
 
@@ -53,6 +53,7 @@ def enter(book: Book, current: Round, *, delay: int, counted: bool = False) -> S
     """Give a round its place in the book, and note what it expects of each event that it reckons with."""
     calendar, own = book.calendar, current.event
     calendar.decide(own)
+    _apply_new_costs(book, own)
     rounds = calendar.rounds[max(calendar.number[own] - gaps.REMEMBERED, 0) : calendar.number[own] + 1]
     previous = book.advice[rounds[-2]] if len(rounds) > 1 else None
     earlier = sorted((event for event in current.earlier if event_key(event) < event_key(own)), key=event_key)
@@ -69,6 +70,16 @@ def enter(book: Book, current: Round, *, delay: int, counted: bool = False) -> S
         gaps.warn_of_gap(events, previous.event, review=max(review, previous.review))
     lead_time, leaves = _departure(events, earlier, current.issue, usual=usual)
     return Schedule(events, len(events) - 1 - first, lead_time, leaves, review)
+
+
+def _apply_new_costs(book: Book, event: str) -> None:
+    """A new round is under today's costs, even if later outcomes were on record when they changed."""
+    place, before = book.calendar.place, book.calendar.events[book.calendar.place[event] - 1]
+    if event not in book.advice:
+        book.former_costs = tuple(
+            old if place[old.through or ""] < place[event] else replace(old, through=before)
+            for old in book.former_costs
+        )
 
 
 def _expect_up_to(

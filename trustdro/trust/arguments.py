@@ -1,6 +1,7 @@
 """Checks what a user gives to the learner."""
 
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 from trustdro.data import Forecast, Issue, Round
@@ -51,7 +52,9 @@ def count_of(stock: Any, on_order: Any, dates: Any, *, listed: Sequence[str], kn
     if dates is None:
         return count
     dates = dates if hasattr(dates, "keys") else dict.fromkeys(count.regions, dates)
-    labels = {
-        str(region): str(date).removesuffix(" 00:00:00").replace(" ", "T") for region, date in dates.items()
-    }
+    labels = {str(region): _label(date) for region, date in dates.items()}
     return Count(count.stock, count.on_order, labels)
+
+
+def _label(date: object) -> str:
+    return date.isoformat().removesuffix("T00:00:00") if isinstance(date, datetime) else str(date)
