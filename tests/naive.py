@@ -6,8 +6,8 @@ FORECAST = {"ash": 100.0, "elm": 40.0}
 
 
 class NaiveBook:
-    def __init__(self, lead, costs):
-        self.lead, self.costs = lead, [(-math.inf, *costs)]  # after which event, under cost and share
+    def __init__(self, costs):
+        self.under_costs, self.shares = ([(-math.inf, value)] for value in costs)  # each after an event
         self.facts, self.stamps, self.rounds = [], {}, []
 
     def add(self, kind, event, values, as_of=None):
@@ -30,13 +30,11 @@ class NaiveBook:
     def observed(self, event):
         return [region for region in FORECAST if not math.isnan(self.get("demand", event, region))]
 
-    def change_costs(self, *costs):
-        self.costs.append(
-            (max((e for kind, e, *_ in self.facts if kind == "demand"), default=-math.inf), *costs)
-        )
+    def last_known(self, date=math.inf):
+        return max((e for _, e, r, *_ in self.facts if self.get("demand", e, r, date=date) >= 0), default=-1)
 
     def costs_at(self, event):
-        return [costs for after, *costs in self.costs if after < event][-1]
+        return [[v for after, v in kind if after < event][-1] for kind in (self.under_costs, self.shares)]
 
     def shipped(self, event, region):
         return self.get("shipment", event, region, self.get("advice", event, region, 0.0))

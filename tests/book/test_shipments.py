@@ -223,3 +223,14 @@ def test_what_perished_stays_gone_when_stock_begins_to_keep():
     learner.set_problem(td.AllocationProblem(5, 1, carry_over=1))
     assert learner.decide(forecast).on_hand == 0 and learner.observe([30]).loss == pytest.approx(70)
     assert learner.decide(forecast).on_hand == pytest.approx(70)
+
+
+def test_outcomes_that_a_round_does_not_know_do_not_put_off_a_new_share(planner):
+    advice = []
+    for weeks in (12, 14):
+        planner.train(2, "--force", observed=demand(range(weeks)).replace(100, 20))
+        past = planner.table()["loss"][: 2 * 10]
+        count, costs = {"region": ["ash"], "stock": 900}, {"region": BOTH, "carry_over": 0.25, "over_cost": 2}
+        advice.append(planner.send(forecasts=rounds([12], 3), stock=count, regions=costs)[0])
+        pd.testing.assert_series_equal(planner.table()["loss"][: 2 * 10], past)
+    assert advice[0] == advice[1] > 60

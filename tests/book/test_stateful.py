@@ -169,7 +169,7 @@ class Planner(RuleBasedStateMachine):
     @initialize(lead=st.integers(0, 2), learns=st.booleans())
     def start(self, lead, learns):
         self.folder, self.lead, self.learns = tempfile.TemporaryDirectory(), lead, learns
-        self.real, self.naive = self.driver(Path(self.folder.name), lead, learns), NaiveBook(lead, (5, 1))
+        self.real, self.naive = self.driver(Path(self.folder.name), lead, learns), NaiveBook((5, 1))
         self.naive.rounds = list(range(FIRST, FIRST + 4))
         for row in self.real.table().itertuples():
             self.naive.add("advice", int(row.event), {row.region: row.allocation})
@@ -213,6 +213,7 @@ class Planner(RuleBasedStateMachine):
         assert told_more.decide(event, first, **options) == allocation
 
         naive.rounds += [event] * (event != last)
+        naive.shares = [(min(after, naive.last_known(date)), share) for after, share in naive.shares]
         naive.add("count", date, stock or {})
         for arrival in range(date, event):
             naive.add("shipment", arrival, options["on_order"] or {})
@@ -237,7 +238,8 @@ class Planner(RuleBasedStateMachine):
     @rule(under_cost=st.sampled_from([3, 5, 9]), share=st.sampled_from([0.5, 0.9, 1]))
     def change_costs(self, under_cost, share):
         if [under_cost, share] != self.naive.costs_at(np.inf):
-            self.naive.change_costs(under_cost, share)
+            self.naive.under_costs.append((self.naive.last_known(), under_cost))
+            self.naive.shares.append((self.naive.last_known(), share))
         self.both("change_costs", under_cost, share)
         self.decide(1, None, None, False)
 

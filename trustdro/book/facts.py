@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from trustdro.book.calendar import Calendar
-from trustdro.book.costs import Costs
+from trustdro.book.costs import FormerCosts
 from trustdro.book.rounds import Fact, Issue, Kind
 from trustdro.book.timeline import Moment
 from trustdro.labels import positions
@@ -46,7 +46,7 @@ class Book:
     log: list[Fact | Advice] = field(default_factory=list)
     facts: dict[Kind, dict[str, tuple[Fact, ...]]] = field(default_factory=dict)  # by kind and event
     advice: dict[str, Advice] = field(default_factory=dict)
-    former_costs: tuple[Costs, ...] = ()
+    former_costs: tuple[FormerCosts, ...] = ()
 
     def copy(self) -> "Book":
         """A draft to write in, which takes the book's place once a call has succeeded."""

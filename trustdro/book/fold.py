@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from trustdro.book.costs import Costs
+from trustdro.book.costs import Costs, costs_at
 from trustdro.book.facts import EVER, Book, filled
 from trustdro.book.timeline import Moment, known_at
 from trustdro.validation import Array
@@ -48,11 +48,7 @@ class Stock:
     memo: Memo = field(default_factory=Memo)
 
     def costs_at(self, event: str) -> Costs:
-        place = self.book.calendar.place
-        then = (
-            old for old in self.book.former_costs if place.get(event, math.inf) <= place[old.through or ""]
-        )
-        return next((old.on(self.costs.regions) for old in then), self.costs)
+        return costs_at(event, self.costs, self.book.former_costs, self.book.calendar)
 
     def carried(self, event: str, place: int) -> Array:
         """What the first ``place`` events of the calendar leave for the ``event`` after them."""
@@ -89,7 +85,7 @@ class Stock:
         key = (
             self.costs.regions,
             self.costs.carry_over.tobytes(),
-            [old.through for old in self.book.former_costs],
+            [old.kept for old in self.book.former_costs],
         )
         same_book = len(log) >= memo.entries > 0 and log[memo.entries - 1] is memo.last_entry
         not_earlier = all(map(operator.ge, moment, memo.moment))

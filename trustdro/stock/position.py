@@ -1,7 +1,7 @@
 """The inventory position that a round has to reckon with: what is on hand, and what is on order."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import filterfalse
 from operator import indexOf
 
@@ -53,7 +53,6 @@ def enter(book: Book, current: Round, *, delay: int, counted: bool = False) -> S
     """Give a round its place in the book, and note what it expects of each event that it reckons with."""
     calendar, own = book.calendar, current.event
     calendar.decide(own)
-    _apply_new_costs(book, own)
     rounds = calendar.rounds[max(calendar.number[own] - gaps.REMEMBERED, 0) : calendar.number[own] + 1]
     previous = book.advice[rounds[-2]] if len(rounds) > 1 else None
     earlier = sorted((event for event in current.earlier if event_key(event) < event_key(own)), key=event_key)
@@ -61,6 +60,9 @@ def enter(book: Book, current: Round, *, delay: int, counted: bool = False) -> S
 
     usual = previous.lead_time if previous else delay
     first = _first_unreported(book, current, delay=delay, reach=max(len(earlier), usual) + gaps.RHYTHM)
+    if own == calendar.rounds[-1]:  # outcomes that it does not know must not put off a change of costs
+        ends = {"priced": calendar.place[own], "kept": first}
+        book.former_costs = tuple(old.ending_by(calendar, **ends) for old in book.former_costs)
     events = gaps.completed(calendar.events[: calendar.place[own] + 1], first)
     places = {event: first + index for index, event in enumerate(events[first:])}
     review = current.review or gaps.review_period([places.get(e, calendar.place[e]) for e in rounds])
@@ -70,16 +72,6 @@ def enter(book: Book, current: Round, *, delay: int, counted: bool = False) -> S
         gaps.warn_of_gap(events, previous.event, review=max(review, previous.review))
     lead_time, leaves = _departure(events, earlier, current.issue, usual=usual)
     return Schedule(events, len(events) - 1 - first, lead_time, leaves, review)
-
-
-def _apply_new_costs(book: Book, event: str) -> None:
-    """A new round is under today's costs, even if later outcomes were on record when they changed."""
-    place, before = book.calendar.place, book.calendar.events[book.calendar.place[event] - 1]
-    if event not in book.advice:
-        book.former_costs = tuple(
-            old if place[old.through or ""] < place[event] else replace(old, through=before)
-            for old in book.former_costs
-        )
 
 
 def _expect_up_to(
@@ -138,12 +130,12 @@ def position_of(stock: Stock, schedule: Schedule, regions: tuple[str, ...], *, d
 
 
 def _uncertain(stock: Stock, schedule: Schedule, regions: tuple[str, ...], *, room: int) -> list[str]:
-    """The events up to the arrival, from the last known outcome, count of all regions or change of share."""
+    """The events up to the arrival, from the last known outcome or the last count of all regions."""
     span = schedule.events[-1:]
     for event in reversed(schedule.events[-1 - schedule.unreported : -1]):
         room -= event in stock.book.calendar.place
         counted = not np.isnan(stock.book.row("count", span[0], regions)).any()
-        if room < 0 or counted or (stock.costs_at(event).carry_over != stock.costs.carry_over).any():
+        if room < 0 or counted:
             break
         span.insert(0, event)
     return span

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from trustdro.book.accounts import account, table_of
+from trustdro.book.costs import FormerCosts
 from trustdro.book.facts import EVER, Advice, Book
 from trustdro.book.fold import Memo, Stock
 from trustdro.book.gaps import fits, is_gap
@@ -299,7 +300,8 @@ class TrustLearner:
     def set_problem(self, problem: Problem, regions: Sequence[str] | None = None) -> None:
         """Go on with other costs or more regions, keeping what was learned.
 
-        The new costs apply after the last event that has an outcome.
+        The new costs apply after the last event that has an outcome, and a new share of carry-over no later
+        than after the last outcome that the next round knows.
         """
         old, book, replay = self.model.pipeline, self.book.copy(), self.replay
         pipeline = replace(
@@ -315,7 +317,7 @@ class TrustLearner:
             known = self._known_at_last()
             replay = replay.settling(replay.memories(self.model, self.roster, known), known, up_to=np.inf)
             if observed := max(book.of("demand"), key=book.calendar.place.__getitem__, default=None):
-                book.former_costs += (replace(known.costs, through=observed),)
+                book.former_costs += (FormerCosts(known.costs, priced=observed, kept=observed),)
         unsolved = {event: replace(item, plan=replace(item.plan)) for event, item in replay.open.items()}
         self.model, self.book = replace(self.model, pipeline=pipeline), book
         self.replay = replace(replay, open=unsolved)
@@ -334,7 +336,7 @@ class TrustLearner:
 
     @property
     def _has_kept_stock(self) -> bool:
-        return self.problem.keeps_stock or any(costs.carry_over.any() for costs in self.book.former_costs)
+        return self.problem.keeps_stock or any(old.costs.carry_over.any() for old in self.book.former_costs)
 
     def _known(self, moment: Moment) -> Stock:
         memo = self._memos["accounts" if moment is EVER else "trust"]
