@@ -58,7 +58,9 @@ def test_on_order_leaves_a_recorded_shipment_where_the_rest_makes_up_the_total(p
     assert planner.table()["shipped"][:, "ash"][-3:].tolist() == [0, 250, 0]
 
 
-@pytest.mark.parametrize(("date", "ash"), [(week(10), 100), ("2031-03-19", 50), (week(12), 0), (None, 0)])
+@pytest.mark.parametrize(
+    ("date", "ash"), [(week(10), 100), ("2031-03-19", 50), (week(12), 0), (week(12.3), 0), (None, 0)]
+)
 def test_a_count_holds_from_its_date(planner, date, ash):
     planner.train(0, shipments=pd.concat(pd.DataFrame(sent(n, 0)) for n in (10, 11)))
     count = {"region": ["ash", "ash", "elm"], "stock": [150, 999, 20], "date": [date, week(3), None]}

@@ -87,7 +87,7 @@ def run(
 
 def _warn(decision: Decision, learner: TrustLearner) -> None:
     warn_of_totals(decision.band[1:2], decision.regions, tolerance=0.1 if len(decision.regions) > 5 else 0.01)
-    if sent := learner.book.values("shipment", decision.event):
+    if sent := learner.book.sent(decision.event):
         message = (
             f"{amount(sum(sent.values()))} are on record as shipped for {decision.event} already; this "
             "advice is the whole amount for it, and the record stands until --shipments corrects it"

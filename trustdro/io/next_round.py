@@ -70,11 +70,11 @@ def _steps(
     untimed = found.rounds[0].issue is None and "horizon" not in found.account.roles
     if not untimed or horizon is None or saved.first_horizon is None or not learner.events:
         return [], None
-    has_grown = len(offered) > 1 and list(saved.last_steps) == [
-        offered[0],
-        offered[-2],
-    ]  # a history, row by row
-    if len(offered) == 1 or (has_grown and offered[-2] == learner.events[-1]):
+    if len(offered) == 1:
+        return [], None
+    if (
+        list(saved.last_steps) == [offered[0], offered[-2]] == [offered[0], learner.events[-1]]
+    ):  # it only grew
         return [], None
     index = max(horizon - saved.first_horizon, 0)
     candidate = offered[min(index, len(offered) - 1)]

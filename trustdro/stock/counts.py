@@ -2,16 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from trustdro.book.calendar import are_alike, instant, last_step
+from trustdro.book.calendar import are_alike, count_until, instant, last_step
 from trustdro.book.facts import Book
 from trustdro.book.rounds import Fact
 from trustdro.errors import DataWarning, InputError
-from trustdro.labels import event_key, listing
+from trustdro.labels import listing
 from trustdro.stock.position import Position, Schedule
 from trustdro.validation import Array
 
@@ -34,10 +34,7 @@ def record(book: Book, count: Count, schedule: Schedule, *, dated: bool) -> None
     events, lead_time = schedule.events, schedule.lead_time
     now = max(len(events) - 1 - (lead_time if dated else min(lead_time, schedule.unreported)), 0)
     if count.regions and lead_time >= len(events):
-        cause = f"the lead time is {lead_time}, but the events before {events[0]!r} are not known"
-        if any(count.on_order.values()):
-            raise InputError(f"{cause}, so on_order has no time to arrive; give their forecasts as earlier")
-        warnings.warn(f"{cause}, so the count is taken as the stock then", DataWarning, stacklevel=4)
+        _lacks_lead_time(count, schedule)
     for date in dict.fromkeys(map(count.dates.get, count.regions)):
         regions = [region for region in count.regions if count.dates.get(region) == date]
         first = now if date is None else _first_after(events, date)
@@ -48,13 +45,25 @@ def record(book: Book, count: Count, schedule: Schedule, *, dated: bool) -> None
         else:
             stock = _with_orders(stock, on_order)
         _amend(book, Fact("count", events[first], stock))
-        for event in events[max(first, now) + 1 :]:  # an earlier try at this round had them dated too late
-            book.add(
-                Fact("count", event, dict.fromkeys(book.values("count", event).keys() & stock, math.nan))
-            )
+        _withdraw(book, stock, events[max(first, now) + 1 :])
         if first > now:
             message = f"the count of {date} comes after the round, whose first event to come is {events[now]}"
             warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def _lacks_lead_time(count: Count, schedule: Schedule) -> None:
+    cause = (
+        f"the lead time is {schedule.lead_time}, but the events before {schedule.events[0]!r} are not known"
+    )
+    if any(count.on_order.values()):
+        raise InputError(f"{cause}, so on_order has no time to arrive; give their forecasts as earlier")
+    warnings.warn(f"{cause}, so the count is taken as the stock then", DataWarning, stacklevel=5)
+
+
+def _withdraw(book: Book, regions: Iterable[str], events: list[str]) -> None:
+    """Counts at events that are still to come were dated too late, by an earlier try at this round."""
+    for event in events:
+        book.add(Fact("count", event, dict.fromkeys(book.values("count", event).keys() & regions, math.nan)))
 
 
 def record_shipment(book: Book, event: str, amounts: Mapping[str, float]) -> None:
@@ -65,17 +74,20 @@ def record_shipment(book: Book, event: str, amounts: Mapping[str, float]) -> Non
     for region in sorted(news.keys() & book.values("share", event)):
         count = _counted_at(book, event, region) or ""
         book.add(Fact("share", event, {region: news[region]}, count))
-        shares = {
-            e: book.values("share", e)[region]
-            for e in book.of("share")
-            if _counted_at(book, e, region) == count
-        }
-        guessed = {e: share for e, share in shares.items() if book.values("shipment", e).get(region) != share}
-        rest = book.values("on_order", count)[region] - math.fsum(shares[e] for e in shares.keys() - guessed)
-        for other, share in zip(
-            guessed, _shared(max(rest, 0), np.array([*guessed.values()])).tolist(), strict=True
-        ):
-            _amend(book, Fact("share", other, {region: share}, count))
+        _balance(book, count, region)
+
+
+def _balance(book: Book, count: str, region: str) -> None:
+    """Make the shares that are no recorded shipments add up with the rest to a count's total."""
+    events = (event for event in book.of("share") if _counted_at(book, event, region) == count)
+    shares = {event: book.values("share", event)[region] for event in events}
+    guessed = [
+        event for event, share in shares.items() if book.values("shipment", event).get(region) != share
+    ]
+    rest = book.values("on_order", count)[region] - math.fsum(shares[e] for e in shares.keys() - guessed)
+    balanced = _shared(max(rest, 0), np.array([shares[event] for event in guessed]))
+    for event, share in zip(guessed, balanced.tolist(), strict=True):
+        _amend(book, Fact("share", event, {region: share}, count))
 
 
 def _counted_at(book: Book, event: str, region: str) -> str | None:
@@ -89,13 +101,14 @@ def _amend(book: Book, fact: Fact) -> None:
 
 
 def _first_after(events: list[str], date: str) -> int:
+    """The last event's date may be its first day, so a count within its step comes before its shipment."""
     if date in events:
         return events.index(date)
-    if not are_alike(date, events[-1]) or instant(date) > instant(events[-1]):
+    if not are_alike(date, events[-1]) or instant(date) >= instant(events[-1]) + last_step(events):
         raise InputError(f"the date of a count must be an event or a date up to {events[-1]!r}, got {date!r}")
     if instant(events[0]) - instant(date) > last_step(events[:4]):
         raise InputError(f"the count of {date!r} is older than the first event, {events[0]!r}; count again")
-    return next(index for index, event in enumerate(events) if event_key(event) > event_key(date))
+    return count_until(events, len(events) - 1, instant(date))
 
 
 def _order(book: Book, totals: Mapping[str, float], arrivals: list[str]) -> None:
