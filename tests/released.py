@@ -1,4 +1,4 @@
-"""What a release offers, and a run that it stores. The fixtures hold their results at release 0.1.0."""
+"""What a release offers, and a run that it stores. The fixtures hold their results at each release."""
 
 import inspect
 from importlib import import_module
@@ -49,3 +49,16 @@ def steps(learner, events):
             learner.observe(demand[1], 1)
         learner.observe(demand[event] * [1, 1, np.nan if event == 1 else 1], event)
     return allocations
+
+
+WEEK = {
+    "train": "train --forecasts rounds.csv --horizon 1 --observed observed.csv --regions regions.csv "
+    "--carry-over 0.9 --samples 10 --benchmark survey --out run",
+    "allocate": "allocate --state run/state.json --forecasts next-round.csv --stock stock.csv",
+    "update": "update --state run/state.json --observed next-observed.csv",
+}
+
+
+def keys(printed):
+    inner = (f"{key}.{name}" for key, value in printed.items() if isinstance(value, dict) for name in value)
+    return sorted({*printed, *inner})

@@ -1,4 +1,4 @@
-"""Programs and states of the first release keep working. The fixtures were written by that release."""
+"""Programs and states of both releases keep working. The fixtures were written by those releases."""
 
 import json
 import shutil
@@ -15,12 +15,16 @@ from trustdro.trust import Analytic, FiniteDifference
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASED = json.loads((FIXTURES / "released.json").read_text())
+SECOND = json.loads((FIXTURES / "second-release.json").read_text())
 PROBLEM = td.AllocationProblem([5, 4, 3], 1, budget=380)
 
 
-def test_names_and_arguments():
-    for name, now in released.signatures(RELEASED["signatures"]).items():
-        before = RELEASED["signatures"][name]
+@pytest.mark.parametrize("release", [RELEASED, SECOND], ids=["first", "second"])
+def test_names_and_arguments(release):
+    for name, now in released.signatures(release["signatures"]).items():
+        before = release["signatures"][name]
+        required = {parameter[0] for parameter in before if parameter[2] is None}  # these may gain a default
+        now = [[*p[:2], None if p[0] in required else p[2]] for p in now]
         positional = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(positional)] == positional and all(parameter in now for parameter in before), name
         assert all(p in before or p[2] is not None or p[1].startswith("VAR") for p in now), name
@@ -42,8 +46,14 @@ def test_the_results_attributes():
     assert list(decision.table()) == ["region", "allocation", "low", "median", "high", "expected_shortage"]
 
 
-def test_flags():
-    assert all(set(flags) <= set(released.flags()[command]) for command, flags in RELEASED["flags"].items())
+@pytest.mark.parametrize("release", [RELEASED, SECOND], ids=["first", "second"])
+def test_flags(release):
+    assert all(set(flags) <= set(released.flags()[command]) for command, flags in release["flags"].items())
+
+
+def test_json_keys_with_stock(cli, example):
+    for name, command in released.WEEK.items():
+        assert set(SECOND["json"][name]) <= set(released.keys(cli(*command.split(), "--json")))
 
 
 def test_json_keys(cli, example):
@@ -57,17 +67,7 @@ def test_json_keys(cli, example):
         "update": "update --state run/state.json --observed next-observed.csv",
     }
     for name, command in commands.items():
-        printed = cli(*command.split(), "--json")
-        keys = {
-            *printed,
-            *(
-                f"{key}.{inner}"
-                for key, value in printed.items()
-                if isinstance(value, dict)
-                for inner in value
-            ),
-        }
-        assert set(RELEASED["json"][name]) <= keys
+        assert set(RELEASED["json"][name]) <= set(released.keys(cli(*command.split(), "--json")))
 
 
 def test_the_papers_rule_gives_the_same_numbers(cli):
