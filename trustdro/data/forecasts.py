@@ -208,6 +208,12 @@ class Forecast:
         return dense
 
 
+def sample_at(samples: Array, levels: Array) -> Array:
+    """From ascending samples, shape (..., N, K), each region's at its own level."""
+    count = samples.shape[-2]
+    return samples[..., np.minimum(levels * count, count - 1).astype(np.intp), np.arange(len(levels))]
+
+
 def median_of_sources(values: Array) -> Array:
     """The median over axis 0 of the entries that are not NaN. It is NaN where all are."""
     ranked = np.sort(values, 0)  # NaN sorts last

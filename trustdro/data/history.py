@@ -129,13 +129,17 @@ class History:
         rest = (review_period(places[max(row - REMEMBERED, 0) : row + 1]) for row in range(2, len(self)))
         return [*first_two, *rest][: len(self)]
 
+    def demand_at(self, event: str) -> Array:
+        """The newest values at any event of the calendar, shape (K,)."""
+        row = self.calendar.number.get(event)
+        return self.skipped[event] if row is None else self.demand[row]
+
     def reports(self, replay: str = "as-known", *, with_skipped: bool = False) -> list[Report]:
         """The versions, or else one report of the newest values for each event."""
         wanted = self.calendar.place if with_skipped else self.calendar.number
         if choose("replay", replay, {name: name for name in REPLAYS}) == "as-known" and self.versions:
             return [report for report in stamped(self.versions) if report.event in wanted]
-        rows = {**self.skipped, **dict(zip(self.events, self.demand, strict=True))}
-        return [Report(event, by_region("demand", rows[event], self.regions)) for event in wanted]
+        return [Report(event, by_region("demand", self.demand_at(event), self.regions)) for event in wanted]
 
     def usual_delay(self, replay: str = "as-known", least: int = 0) -> int:
         """The median number of later decisions that are made before an event's first report is known."""

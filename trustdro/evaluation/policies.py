@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from trustdro.book.facts import filled
 from trustdro.data import Forecast
-from trustdro.data.forecasts import even_levels
+from trustdro.data.forecasts import even_levels, sample_at
 from trustdro.engines import DROLayer
 from trustdro.evaluation import blends, textbook
 from trustdro.stock import review
@@ -47,10 +48,9 @@ class Beliefs:
             singles = [forecast, benchmark[index]] if benchmark else [forecast]
             alone = np.concatenate([blends.alone(single, fused[0]).numpy() for single in singles])
             samples.append([median + spread, forecast.consensus(levels).T, *fused.numpy(), *alone])
-            rank = np.minimum(critical * len(levels), len(levels) - 1).astype(np.intp)
-            blended = fused.numpy()[:, rank, np.arange(len(rank))]
+            blended = sample_at(fused.numpy(), critical)
             stated = np.concatenate([textbook.stated_quantiles(single, problem) for single in singles])
-            quantiles.append([median, median, *blended, *np.where(np.isnan(stated), blended[0], stated)])
+            quantiles.append([median, median, *blended, *filled(stated, blended[0])])
         return cls(np.array(samples), np.array(quantiles))
 
 

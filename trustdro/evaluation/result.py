@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trustdro.book.accounts import table_of
+from trustdro.book.facts import Advice
 from trustdro.book.fold import Stock
 from trustdro.data import History
 from trustdro.evaluation.gain import FEWEST_EVENTS, NEGLIGIBLE, Gain, measure_gain
@@ -173,10 +174,18 @@ class Backtest:
         return self.history.usual_delay(self.replay, self.trial.delay) if dated else self.trial.delay
 
     @property
+    def _latest_advice(self) -> list[Advice]:
+        """The first rounds have too few events before them to show their lead time."""
+        return list(self.as_left.book.advice.values())[len(self.history) // 2 :]
+
+    @property
     def lead_time(self) -> int | None:
         """With stock: how many events usually passed before a shipment arrived."""
-        later = list(self.as_left.book.advice.values())[len(self.history) // 2 :]
-        return median_low(advice.lead_time for advice in later) if self.trial.problem.keeps_stock else None
+        return (
+            median_low(item.lead_time for item in self._latest_advice)
+            if self.trial.problem.keeps_stock
+            else None
+        )
 
     @property
     def timing(self) -> str:
@@ -367,7 +376,7 @@ class Backtest:
         if not self.trial.problem.keeps_stock:
             return ""
         idle = int(np.delete(self._scored, self.trial.rounds, 0).any(1).sum())
-        advice = list(self.as_left.book.advice.values())[len(self.history) // 2 :]
+        advice = self._latest_advice
         leads, review = sorted({item.lead_time for item in advice}), max(item.review for item in advice)
         lead_time = f"{leads[0]} to {leads[-1]}" if len(leads) > 1 else leads[0]
         sentences = [f"Shipments were taken to have a lead time of {lead_time} event(s)."]

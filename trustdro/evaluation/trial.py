@@ -75,9 +75,8 @@ class Trial:
     @cached_property
     def demand(self) -> Array:
         """At `events`, NaN where it is not scored. With stock, a region counts from its first round on."""
-        rows = {**self.history.skipped, **dict(zip(self.history.events, self.history.demand, strict=True))}
         served = np.logical_or.accumulate(self.covered) if self.problem.keeps_stock else self.covered
-        return np.where(self.by_event(served), [rows[event] for event in self.events], np.nan)
+        return np.where(self.by_event(served), list(map(self.history.demand_at, self.events)), np.nan)
 
     def warn_of_gaps(self) -> None:
         history, observed = self.history, ~np.isnan(self.history.demand)

@@ -126,13 +126,7 @@ def read_stock(source: hub.Source, regions: Sequence[str], options: ReadOptions)
         table.refuse(values < 0, column, "is negative, which a count cannot be")
     rows = _one_each(table, numbers)
     listed = [rows.labels["region"][index] for index in range(len(rows))]
-    name_of, excluded = match(listed, regions), match(listed, options.exclude_regions)
-    for index, name in enumerate(listed):
-        if name not in name_of and name not in excluded:
-            raise InputError(
-                f"{rows.place(index)}: there is no such region{suggestion(name, regions)}; use the "
-                "forecasts' names"
-            )
+    name_of = rows.known_regions(regions, excluded=options.exclude_regions)
     stock, on_order = (
         {
             name_of[name]: v

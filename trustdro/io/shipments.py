@@ -10,7 +10,7 @@ from trustdro.book.gaps import fits
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.cells.events import read_events
-from trustdro.io.cells.matching import match, suggestion
+from trustdro.io.cells.matching import match
 from trustdro.io.cells.numbers import read_numbers
 from trustdro.io.cells.rows import Rows
 from trustdro.io.cells.table import Labels
@@ -28,19 +28,11 @@ def read_shipments(
 ) -> dict[str, dict[str, float]]:
     """By event and region, from the first of the known ``events`` on, and spelled as the known names are."""
     rows = _rows(source, options, regions, timed=any("T" in event for event in events[-50:]))
-    event_of, region_of = (
-        match(rows.labels["event"].names, events),
-        match(rows.labels["region"].names, regions),
-    )
-    excluded = match(rows.labels["region"].names, options.exclude_regions)
+    event_of = match(rows.labels["event"].names, events)
+    region_of = rows.known_regions(regions, excluded=options.exclude_regions)
     shipments, early = dict[str, dict[str, float]](), dict[str, None]()
     for index, amount in enumerate(rows.numbers["shipped"].tolist()):
         event, region = rows.labels["event"][index], rows.labels["region"][index]
-        if region not in region_of and region not in excluded:
-            raise InputError(
-                f"{rows.place(index)}: there is no such region{suggestion(region, regions)}; use the "
-                "forecasts' names"
-            )
         if event not in event_of and not fits(events, event):
             raise InputError(
                 f"{rows.place(index)}: {event!r} is no event of the calendar, which ends in "
@@ -60,23 +52,18 @@ def record_shipments(
     learner: "TrustLearner", source: hub.Source, options: ReadOptions
 ) -> dict[str, dict[str, float]]:
     """Put a table's shipments in a learner's book, and return those that were news."""
-    book, news = learner.book, {}
     if not learner.events:
         raise InputError("shipments need an earlier decision; before the first, give on_order with --stock")
-    found = read_shipments(source, options, events=book.calendar.events, regions=learner.roster.regions)
+    found = read_shipments(
+        source, options, events=learner.book.calendar.events, regions=learner.roster.regions
+    )
     if undecided := [event for event in found if not learner.accepts(event)]:
         message = (
             f"no decision was made for {listing(undecided, 3)}, so without stock its shipments are left out"
         )
         warnings.warn(f"{hub.describe(source, 'shipments')}: {message}", DataWarning, stacklevel=2)
-    for event in sorted(found.keys() - undecided, key=event_key):
-        recorded = book.values("shipment", event)
-        if new := {
-            region: amount for region, amount in found[event].items() if recorded.get(region) != amount
-        }:
-            learner.record_shipment(new, event)
-            news[event] = new
-    return news
+    events = sorted(found.keys() - undecided, key=event_key)
+    return {event: news for event in events if (news := learner.record_shipment(found[event], event))}
 
 
 def _rows(source: hub.Source, options: ReadOptions, regions: Sequence[str], *, timed: bool) -> Rows:

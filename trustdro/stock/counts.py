@@ -66,8 +66,8 @@ def _withdraw(book: Book, regions: Iterable[str], events: list[str]) -> None:
         book.add(Fact("count", event, dict.fromkeys(book.values("count", event).keys() & regions, math.nan)))
 
 
-def record_shipment(book: Book, event: str, amounts: Mapping[str, float]) -> None:
-    """Where it replaces a share of a total on order, the other shares make up the difference."""
+def record_shipment(book: Book, event: str, amounts: Mapping[str, float]) -> dict[str, float]:
+    """Return what is news. Where that replaces a share of a total on order, the others make up for it."""
     recorded = book.values("shipment", event)
     news = {region: amount for region, amount in amounts.items() if recorded.get(region) != amount}
     book.add(Fact("shipment", event, news))
@@ -75,6 +75,7 @@ def record_shipment(book: Book, event: str, amounts: Mapping[str, float]) -> Non
         count = _counted_at(book, event, region) or ""
         book.add(Fact("share", event, {region: news[region]}, count))
         _balance(book, count, region)
+    return dict(news)
 
 
 def _balance(book: Book, count: str, region: str) -> None:

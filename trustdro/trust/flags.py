@@ -11,6 +11,7 @@ from itertools import islice
 import numpy as np
 
 from trustdro.data import Forecast
+from trustdro.data.forecasts import sample_at
 from trustdro.labels import amount, listing
 from trustdro.trust.magnitude import RESOLUTION
 from trustdro.validation import Array
@@ -49,8 +50,7 @@ def flags_of(
     also judges the sample at the critical ratio, and the low side only the highest one.
     """
     low, high = np.moveaxis(forecast.quantiles([0.05, np.clip(critical.max(), 0.95, 0.999)]), -1, 0)
-    rank = np.minimum(critical * len(samples), len(samples) - 1).astype(np.intp)
-    need, rounding = np.maximum(allocation, samples[rank, np.arange(len(rank))]), RESOLUTION * usual
+    need, rounding = np.maximum(allocation, sample_at(samples, critical)), RESOLUTION * usual
     too_high = np.where(need > rounding, need / FAR, -np.inf)
     too_low = np.maximum(samples.max(0), 0) * FAR + rounding
     blank = np.where(need <= FAR * usual, rounding, -np.inf)  # a slow seller, or a launch of ordinary size

@@ -256,15 +256,16 @@ class TrustLearner:
             warnings.warn(message, DataWarning, stacklevel=2)
         return self._record(Report(label, given, None if as_of is None else str(as_of)), revise=revise)
 
-    def record_shipment(self, shipped: Any, event: object) -> None:
+    def record_shipment(self, shipped: Any, event: object) -> dict[str, float]:
         """Record what was really sent to arrive for an event. It replaces the advice in stock and losses.
 
         ``shipped`` is like the ``demand`` of `observe`. Where it has no number, the advice still stands in.
+        Returns the amounts that were not on record yet.
         """
         label = self._event_for(str(event))
         listed = self.book.advice[label].listed if label in self.book.advice else self.roster.regions
         amounts = arguments.amounts("shipped", shipped, listed=listed, known=self.roster.regions)
-        counts.record_shipment(self.book, label, amounts)
+        return counts.record_shipment(self.book, label, amounts)
 
     def accepts(self, event: str) -> bool:
         """Whether facts about an event can be recorded: it was decided, or it draws on the stock."""

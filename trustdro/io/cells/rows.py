@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trustdro.errors import InputError
+from trustdro.io.cells.matching import match, suggestion
 from trustdro.io.cells.table import Labels, Table
 from trustdro.validation import Array
 
@@ -60,6 +62,16 @@ class Rows:
             if key in self.labels
         )
         return f"{where} ({', '.join(about)})"
+
+    def known_regions(self, regions: Sequence[str], *, excluded: Sequence[str]) -> dict[str, str]:
+        """The known region that each name stands for. One that is neither known nor excluded is refused."""
+        labels = self.labels["region"]
+        known, left_out = match(labels.names, regions), match(labels.names, excluded)
+        if (strange := labels.where(lambda name: name not in known and name not in left_out)).any():
+            row = int(strange.argmax())
+            hint = suggestion(labels[row], regions)
+            raise InputError(f"{self.place(row)}: there is no such region{hint}; use the forecasts' names")
+        return known
 
     def conflicts(self, same: Array, values: Sequence[str]) -> Array:
         """The rows whose next row is the ``same`` item with other values."""
