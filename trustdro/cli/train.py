@@ -144,7 +144,7 @@ def run(flags: TrainFlags, notes: list[str]) -> None:
         test_loss = wildfire.out_of_sample(
             problem, fresh, learner.trust, fusion=learner.fusion, samples=flags.samples
         )
-    summary = _summary(result, test_loss)
+    summary = _summary(result, test_loss) if flags.as_json else {}  # before any file is written
     if flags.out:
         _write(flags, flags.out, result, reading, notes)
     if flags.as_json:

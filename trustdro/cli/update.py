@@ -66,7 +66,7 @@ def run(
     if as_json:
         show_json(summary | {"trust": trust.T.to_dict()})
     else:
-        _show(learner, summary | {"revised": revised if revise else []}, changed=changed)
+        _show(learner, summary | {"revised": revised if revise else []}, trust, changed=changed)
 
 
 def _read(path: Path, options: ReadOptions, learner: TrustLearner) -> Observations:
@@ -153,7 +153,7 @@ def _warn(found: Observations, ignored: list[dict[str, Any]]) -> None:
         warnings.warn(message, DataWarning, stacklevel=1)
 
 
-def _show(learner: TrustLearner, summary: dict[str, Any], *, changed: bool) -> None:
+def _show(learner: TrustLearner, summary: dict[str, Any], trust: Any, *, changed: bool) -> None:
     recorded, revised, shipped = summary["recorded"], summary["revised"], summary["shipped"]
     if recorded:
         show_table(
@@ -168,7 +168,7 @@ def _show(learner: TrustLearner, summary: dict[str, Any], *, changed: bool) -> N
     if changed and not recorded and not revised:
         say("No outcome is new to the decisions, but the book has more versions or regions now.")
     if changed:
-        show_trust(learner.trust)
+        show_trust(trust)
     elif not shipped:
         say("No new outcome, so nothing has changed.")
     delayed = learner.events[max(len(learner.events) - learner.delay, 0) :]

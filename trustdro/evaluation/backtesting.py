@@ -80,9 +80,7 @@ def backtest(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the learner has met the same gaps
         advised = walk if on_facts is learner else _walk(on_facts, trial, really_shipped=True)
-        methods, runs = _compared(
-            trial, walk, _on_newest(learner, trial), corrected=bool(learner.model.corrections)
-        )
+        methods, runs = _compared(trial, walk, learner)
     for advice in list(on_facts.book.advice.values()):
         on_facts.book.advise(replace(advice, sources=(), trust=None, backtest=True))
     as_left = Stock(_on_newest(on_facts, trial), trial.pipeline.costs(on_facts.roster.regions))
@@ -147,11 +145,10 @@ def _ship(learner: TrustLearner, history: History, event: str) -> None:
         learner.record_shipment({region: amounts[region] for region in learner.roster.regions}, event)
 
 
-def _compared(
-    trial: Trial, walk: Walk, book: Book, *, corrected: bool
-) -> tuple[tuple[str, ...], simulator.Runs]:
+def _compared(trial: Trial, walk: Walk, learner: TrustLearner) -> tuple[tuple[str, ...], simulator.Runs]:
     """The methods' names, and their runs followed by those of the single sources."""
     history, batches, shape = trial.history, list(blends.batches(trial)), walk.trust.shape
+    corrected = bool(learner.model.corrections)
     trusts = {
         "equal": np.ones(shape),
         "hindsight": blends.best_fixed_trust(batches, shape[1:]) + np.zeros(shape),
@@ -176,6 +173,7 @@ def _compared(
         "hindsight",
         "floor",
     )
+    book = _on_newest(learner, trial) if trial.problem.keeps_stock else None
     return names, simulator.best_runs(trial, book, np.stack([found[name] for name in (*names, *sources)], 1))
 
 

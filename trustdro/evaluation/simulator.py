@@ -31,14 +31,15 @@ class Runs:
     policy: Array  # each run's place among the POLICIES
 
 
-def best_runs(trial: Trial, book: Book, allocations: Array) -> Runs:
+def best_runs(trial: Trial, book: Book | None, allocations: Array) -> Runs:
     """Each run under the policy that cost it least.
 
     The ``allocations``, shape (policies, runs, M, K), replace the advice in a copy of the learner's ``book``.
+    Without stock there is none.
     """
     shipments = np.zeros((*allocations.shape[:2], *trial.demand.shape))
     shipments[:, :, trial.rounds] = np.nan_to_num(allocations)
-    stock = _true_stock(trial, book, shipments) if trial.problem.keeps_stock else np.zeros(shipments.shape)
+    stock = np.zeros(shipments.shape) if book is None else _true_stock(trial, book, shipments)
     values = trial.problem.per_region(shipments.shape[-1])
     losses = newsvendor_loss(trial.demand - stock - shipments, values.under_cost, values.over_cost)
     totals = np.nansum(losses, (2, 3))

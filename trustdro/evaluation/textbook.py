@@ -112,12 +112,8 @@ class PastErrors:
     def _summed(self, calendar: Calendar) -> Iterator[Array]:
         unknown = np.full(len(self._regions), np.nan)
         for events, weights, medians in reversed(self._rounds):
-            span = (
-                events
-                + calendar.events[
-                    (after := calendar.place[events[-1]] + 1) : after + len(weights) - len(events)
-                ]
-            )
+            after, covered = calendar.place[events[-1]] + 1, len(weights) - len(events)
+            span = events + calendar.events[after : after + covered]
             if len(span) == len(weights) and span[-1] in self._demand:
                 yield (weights * ([self._demand.get(event, unknown) for event in span] - medians)).sum(0)
 

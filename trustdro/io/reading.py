@@ -91,7 +91,8 @@ def load_history(
 ) -> Reading:
     for path in (observed,) if shipments is None else (observed, shipments):
         hub.locate(path)  # a wrong path should not wait for the forecasts to be read
-    found = read_rounds(forecasts, options, known=[peek(observed)], earlier=earlier, progress=progress)
+    known = [peek(observed)]
+    found = read_rounds(forecasts, options, known=known, earlier=earlier, progress=progress)
     events, first = [item.event for item in found.rounds], found.rounds[0].forecast
     table = read_observed(
         observed, found.options, [*first.regions, *first.sources], timed=any("T" in event for event in events)
@@ -105,12 +106,10 @@ def load_history(
     if _is_same(forecasts, observed):
         table.account.ignored.clear()  # its other columns are the forecasts
     history = _history(rounds, observations, found.options)
-    if (
-        earlier and (review or max(history.reviews)) > 1
-    ):  # only a shipment that has to last needs the longer horizons
+    if earlier and (review or max(history.reviews)) > 1:  # a shipment that has to last needs longer horizons
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # they were given on the first reading
-            again = read_rounds(forecasts, options, known=[peek(observed)], later=True, progress=progress)
+            again = read_rounds(forecasts, options, known=known, later=True, progress=progress)
             history = _history(oriented(again, names, source), observations, found.options)
     if shipments is not None:
         sent = read_shipments(shipments, options, events=history.calendar.events, regions=history.regions)

@@ -32,7 +32,7 @@ class Need(NamedTuple):
     totals: Array | None = None  # the cumulative net demand, if it has to last for several events
 
 
-def _need(plan: Plan, run: Run) -> Need:
+def need_of(plan: Plan, run: Run) -> Need:
     if not plan.later:
         return Need(run.layer.problem, run.net)
     later = [run.samples_of(forecast) for forecast in plan.later]
@@ -40,8 +40,8 @@ def _need(plan: Plan, run: Run) -> Need:
     return Need(*review.as_one_event(run.layer.problem, totals, run.values), totals)
 
 
-def allocation_for(plan: Plan, run: Run, *, whole_units: bool) -> Array:
-    need, allocation = _need(plan, run), run.allocation.numpy().copy()
+def allocation_for(plan: Plan, run: Run, need: Need, *, whole_units: bool) -> Array:
+    allocation = run.allocation.numpy().copy()
     if plan.later:
         allocation = need.problem.with_budget(plan.budget).solve(need.samples, run.layer.engine).allocation
     if not whole_units:
@@ -51,10 +51,10 @@ def allocation_for(plan: Plan, run: Run, *, whole_units: bool) -> Array:
     return engines.whole_units(need.problem.with_budget(plan.budget), need.samples, allocation)
 
 
-def decision_of(plan: Plan, model: Model, roster: Roster, known: Stock) -> Decision:
+def decision_of(plan: Plan, need: Need, model: Model, roster: Roster, known: Stock) -> Decision:
     """For a plan whose advice is in the book."""
     run, settings, advice = model.run(plan, roster), plan.horizons[-1].settings, known.book.advice[plan.event]
-    need, included = _need(plan, run), set(advice.regions)
+    included = set(advice.regions)
     named = dict.fromkeys((*(model.pipeline.regions or ()), *roster.regions, *advice.listed))
     corrected = np.ones(len(advice.regions), bool) if plan.uncorrected is None else ~plan.uncorrected
     factor = settings["level"].parameters["factor"] if "level" in settings else 1.0

@@ -25,7 +25,7 @@ from trustdro.problem import Problem
 from trustdro.stock import counts
 from trustdro.stock.position import Schedule, enter, position_of
 from trustdro.trust import arguments
-from trustdro.trust.advising import allocation_for, decision_of, warn_of
+from trustdro.trust.advising import allocation_for, decision_of, need_of, warn_of
 from trustdro.trust.decision import Decision, Outcome
 from trustdro.trust.gradients import ESTIMATORS, Estimator
 from trustdro.trust.model import Learned, Model, chosen_corrections, chosen_part
@@ -210,7 +210,9 @@ class TrustLearner:
         known = Stock(book, model.pipeline.costs(roster.regions), moment, self._memos["decisions"])
         replay, learned = self._caught_up(model, roster, known, decided=book.calendar.number[label])
         plan = self._plan(model, learned, roster, known, current=current, schedule=schedule, budget=budget)
-        allocation = allocation_for(plan, model.run(plan, roster), whole_units=whole_units)
+        run = model.run(plan, roster)
+        need = need_of(plan, run)
+        allocation = allocation_for(plan, run, need, whole_units=whole_units)
         advice = Advice(label, forecast.regions, covered.regions, allocation, issue)
         advice = replace(advice, sources=covered.sources, trust=plan.proposal.trust[roster.cells(covered)])
         if schedule is not None:
@@ -218,7 +220,7 @@ class TrustLearner:
                 advice, lead_time=schedule.lead_time, leaves=schedule.leaves, review=schedule.review
             )
         book.advise(advice)
-        warn_of(decision := decision_of(plan, model, roster, known))
+        warn_of(decision := decision_of(plan, need, model, roster, known))
 
         self.model, self.roster, self.book = model, roster, book
         self.replay = replace(replay, open=replay.open | {label: Open(plan)})
@@ -296,7 +298,9 @@ class TrustLearner:
         """The last event's decision, worked out again from the book. A state of version 1 may lack it."""
         if not self.events or (event := self.events[-1]) not in self.replay.open:
             return None
-        return decision_of(self.replay.open[event].plan, self.model, self.roster, self._known_at_last())
+        plan = self.replay.open[event].plan
+        need = need_of(plan, self.model.run(plan, self.roster))
+        return decision_of(plan, need, self.model, self.roster, self._known_at_last())
 
     def set_problem(self, problem: Problem, regions: Sequence[str] | None = None) -> None:
         """Go on with other costs or more regions, keeping what was learned.

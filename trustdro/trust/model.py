@@ -142,8 +142,10 @@ class Model:
         run, forecast = self.run(plan, roster), plan.forecast
         memories, columns = dict(learned.corrections), roster.cells(forecast)[1]
         for horizon, demand in zip(plan.horizons, demands, strict=True):
-            for correction in () if np.isnan(demand).all() else self.corrections:
-                if horizon.teaches and correction.name in horizon.settings:
+            if not horizon.teaches or np.isnan(demand).all():
+                continue
+            for correction in self.corrections:
+                if correction.name in horizon.settings:
                     memory = _memory(learned, correction, horizon)
                     feedback = self._feedback(
                         run, horizon, correction.name, gradient=gradient, demand=demand, score=score

@@ -54,14 +54,7 @@ class Gathering:
         self.account = Account(hub.describe(self.source, "forecasts"))
         self.files = hub.forecast_files(self.source)
         self.faults = Faults(forgiving=len(self.files) > 1)
-        if (columns := hub.round_columns(self.source)) and not self.options.column.keys() & {
-            "issued",
-            "cutoff",
-        }:
-            own = [name for name in columns if clean(name) not in (*KEYS["event"], *KEYS["cutoff"])]
-            self.options = replace(
-                self.options, column=self.options.column | ({"issued": own} if own else {})
-            )
+        self.options = _with_round_column(self.options, hub.round_columns(self.source))
         self.picker = TaskPicker(self.options, earlier=self.earlier, later=self.later)
         self._request = Request(FORECASTS, self.options, self.known, self._keep)
         self._failure: InputError | None = None
@@ -190,6 +183,14 @@ class Gathering:
             ):
                 return True
         return False
+
+
+def _with_round_column(options: ReadOptions, columns: list[str]) -> ReadOptions:
+    """A hub's own name for the round's date, unless one was given or it is the event's or the cutoff's."""
+    own = [name for name in columns if clean(name) not in (*KEYS["event"], *KEYS["cutoff"])]
+    if not own or options.column.keys() & {"issued", "cutoff"}:
+        return options
+    return replace(options, column=options.column | {"issued": own})
 
 
 def _header(file: Any) -> bytes | None:
