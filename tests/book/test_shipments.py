@@ -18,6 +18,7 @@ def sent(number, ash):
 
 def test_day_one_names_what_is_only_the_backtests(planner):
     planner.train(2)
+    assert "300 on the way" in Path("run/report.html").read_text()
     result = planner.run("allocate", "--dry-run", forecasts=rounds([12], 3))
     assert "300 on the way (ash 200, elm 100) rest on the backtest's advice" in result.stderr
     assert f"leaves before {week(12)} and arrives for {week(14)}: a lead time of 2 events" in result.stdout

@@ -83,6 +83,7 @@ def backtest(
         methods, runs = _compared(trial, walk, learner)
     for advice in list(on_facts.book.advice.values()):
         on_facts.book.advise(replace(advice, sources=(), trust=None, backtest=True))
+    advised.latest = on_facts.latest_decision()  # which now says what is only the backtest's
     as_left = Stock(_on_newest(on_facts, trial), trial.pipeline.costs(on_facts.roster.regions))
     return Backtest(on_facts, trial, walk, methods, runs, benchmark, advised, as_left)
 
