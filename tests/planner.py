@@ -4,19 +4,15 @@ import json
 from pathlib import Path
 
 import pandas as pd
+from tables import days
 
 KEEP = ("--under-cost", 9, "--over-cost", 1, "--carry-over", 1, "--samples", 20, "--rule", "trust-only")
-STATE = ("--state", "run/state.json")
 USE = {"ash": 100, "elm": 50}
 
 
 def week(number):
-    return (pd.Timestamp("2031-01-05") + pd.Timedelta(weeks=number)).strftime("%Y-%m-%d")
-
-
-def save(name, rows):
-    pd.DataFrame(rows).to_csv(name, index=False)
-    return name
+    """A Sunday, or with a fraction the day that it falls on."""
+    return days([round(1 + 7 * number, 6)])[0]
 
 
 def rounds(numbers, horizons, label=week):
@@ -41,9 +37,11 @@ class Planner:
         self.cli = cli
 
     def run(self, command, *flags, status=0, **tables):
-        files = (part for name, rows in tables.items() for part in (f"--{name}", save(f"{name}.csv", rows)))
-        place = ("--out", "run") if command == "train" else STATE
-        return self.cli(command, *place, *flags, *files, status=status)
+        arguments = ["--out", "run"] if command == "train" else ["--state", Path("run", "state.json")]
+        for flag, table in tables.items():
+            arguments += [f"--{flag}", path := Path(flag).with_suffix(".csv")]
+            path.write_text(pd.DataFrame(table).to_csv(index=False, lineterminator="\n"))
+        return self.cli(command, *arguments, *flags, status=status)
 
     def train(self, lead, *flags, **tables):
         given = {"forecasts": rounds(range(12), lead + 1), "observed": demand(range(12))} | tables

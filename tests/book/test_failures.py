@@ -1,5 +1,6 @@
 """A failed call changes nothing, and the files catch up by themselves."""
 
+import errno
 import os
 import sys
 import warnings
@@ -17,15 +18,14 @@ from trustdro.io.writing import write_atomically
 
 
 def in_use(monkeypatch, name):
-    """As when Excel has the file open on Windows."""
-    replace = os.replace
+    """Only a file of this name cannot be replaced, as on Windows while another program holds it."""
 
-    def refusing(old, new):
-        if Path(new).name == name:
-            raise PermissionError(13, "Access is denied", str(new))
-        replace(old, new)
+    def unless_held(staged, target, really=os.replace):
+        if Path(target).name != name:
+            return really(staged, target)
+        raise OSError(errno.EACCES, "Access is denied", os.fspath(target))
 
-    monkeypatch.setattr(os, "replace", refusing)
+    monkeypatch.setattr(os, "replace", unless_held)
 
 
 @pytest.mark.parametrize(
