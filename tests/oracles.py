@@ -56,6 +56,8 @@ def literal_lp(problem, samples, *, fixed=None, budget=None):
     cost[regions + 1 : regions + 1 + count * regions] = 1 / count
     bounds = [(0, None)] * (regions + 1) + [(None, None)] * (count * regions)
     bounds += [(0, None)] * (width - len(bounds))
+    values = problem.per_region(regions)
+    bounds[:regions] = zip(values.min_shipment / length, values.max_shipment / length, strict=True)
     if fixed is not None:
         bounds[:regions] = [(x / length, x / length) for x in fixed]
     matrix = sp.csr_array((entry, (row, column)), shape=(len(rows), width))
@@ -102,6 +104,13 @@ def conic_program(problem, samples, weights=None, fixed=None):
         constraints.append(x == fixed / length)
     elif problem.budget is not None:
         constraints.append(usage @ x <= problem.budget / length)
+    if fixed is None and problem.bounded:
+        values = problem.per_region(regions)
+        capped = np.flatnonzero(np.isfinite(values.max_shipment))
+        constraints += [
+            x >= values.min_shipment / length,
+            *(x[k] <= values.max_shipment[k] / length for k in capped),
+        ]
     weights = np.full(count, 1 / count) if weights is None else weights
     program = cp.Problem(cp.Minimize(price * radius + weights @ cp.sum(worst, axis=1)), constraints)
     aims = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)

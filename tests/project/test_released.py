@@ -129,7 +129,7 @@ def test_a_state_of_version_2_opens_whole(name, tmp_path):
     stored, path = json.loads((FIXTURES / name).read_text())["learner"], tmp_path / name
     td.TrustLearner.load(FIXTURES / name).save(path)
     now, learner = json.loads(path.read_text())["learner"], td.TrustLearner.load(path)
-    assert all(now[key] == stored[key] for key in ("problem", "settings"))
+    assert all(now[key].items() >= stored[key].items() for key in ("problem", "settings"))
     np.testing.assert_allclose(learner.trust, pd.DataFrame(stored["trust"]).T, atol=1e-9)
     for item in stored["events"]:
         assert learner.book.values("demand", item["event"]) == item["demand"]

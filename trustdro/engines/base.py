@@ -10,7 +10,8 @@ Inputs: TypeAlias = dict[str, Array]
 """By name, with the batch on axis 0: "samples" (B, N, K) and "radius" (B,), and any of "budget" (B,),
 "weights" (B, N), those in `BY_REGION` (B, K), and one for each parameter of the constraints."""
 
-BY_REGION = ("under_cost", "over_cost", "usage")
+BOUNDS = ("min_shipment", "max_shipment")
+BY_REGION = ("under_cost", "over_cost", "usage", *BOUNDS)
 
 Failures: TypeAlias = dict[int, InputError | SolveError]
 

@@ -20,7 +20,8 @@ LARGE = 100_000  # entries
 def screened(problem: Problem, inputs: Inputs) -> Inputs:
     """Refuse values that no problem can have, move the samples onto the support, and scale the weights."""
     lowest = {name: _least(name, values) for name, values in inputs.items()}
-    if inputs.keys() & BY_REGION:
+    changed: Inputs = {}
+    if inputs.keys() & BY_REGION or problem.bounded:
         own = problem.per_region(inputs["samples"].shape[-1])._replace(
             **{name: inputs[name] for name in inputs.keys() & BY_REGION}
         )
@@ -30,7 +31,11 @@ def screened(problem: Problem, inputs: Inputs) -> Inputs:
             raise InputError(
                 "under_cost and over_cost are both 0, so every allocation is as good as any other"
             )
-    changed = {"samples": problem.project(inputs["samples"], lowest["samples"])}
+        if (own.min_shipment > own.max_shipment).any():
+            raise InputError("a lower bound lies above its upper bound")
+        if "budget" in inputs:
+            changed["budget"] = _covering_floors(inputs["budget"], np.vecdot(own.min_shipment, own.usage))
+    changed["samples"] = problem.project(inputs["samples"], lowest["samples"])
     if "weights" in inputs:
         if not (total := inputs["weights"].sum(-1, keepdims=True)).all():
             raise InputError("weights are all 0")
@@ -38,7 +43,19 @@ def screened(problem: Problem, inputs: Inputs) -> Inputs:
     return inputs | changed
 
 
+def _covering_floors(budget: Array, floors: Array) -> Array:
+    """The budget, made up to what the lower bounds take if it lacks only rounding."""
+    if (short := floors > budget * (1 + 1e-9)).any():
+        taken, given = (np.broadcast_to(part, short.shape)[short][0] for part in (floors, budget))
+        raise InputError(
+            f"the least shipments take {taken:.10g}, which is more than the budget of {given:.10g}"
+        )
+    return np.maximum(budget, floors)
+
+
 def _least(name: str, values: Array) -> float:
+    if name == "max_shipment":
+        values = np.minimum(values, np.finfo(float).max)  # an infinite one is none
     if values.size > LARGE and values.flags.writeable:  # torch finds both ends in one pass
         least, greatest = map(float, torch.aminmax(torch.from_numpy(values)))
     else:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from trustdro.engines import operation
-from trustdro.engines.base import BY_REGION, Engine, parameter_input
+from trustdro.engines.base import BOUNDS, BY_REGION, Engine, parameter_input
 from trustdro.engines.batch import screened
 from trustdro.engines.exact import ExactEngine
 from trustdro.errors import InputError, SolveError
@@ -78,6 +78,7 @@ class DROLayer(torch.nn.Module):
         over_cost: Any = None,
         usage: Any = None,
         weights: Any = None,
+        bounds: tuple[Any, Any] | None = None,
         parameters: Mapping[Any, Any] | None = None,
         on_failure: str = "raise",
     ) -> torch.Tensor:
@@ -94,6 +95,9 @@ class DROLayer(torch.nn.Module):
             These replace the problem's values.
         weights : shape (..., N), optional
             The samples' probabilities. They are divided by their sum.
+        bounds : (low, high), optional
+            On the allocation, each a number, of shape (..., K) or None. They replace the problem's
+            ``min_shipment`` and ``max_shipment``.
         parameters : mapping, optional
             A value for each ``cp.Parameter`` in the constraints.
         on_failure : {"raise", "nan"}
@@ -107,6 +111,7 @@ class DROLayer(torch.nn.Module):
             "over_cost": over_cost,
             "usage": usage,
             "weights": weights,
+            **_ends(bounds),
         }
         return self._eagerly(samples, given, parameters, on_failure, full=False)[0]
 
@@ -120,6 +125,7 @@ class DROLayer(torch.nn.Module):
         over_cost: Any = None,
         usage: Any = None,
         weights: Any = None,
+        bounds: tuple[Any, Any] | None = None,
         parameters: Mapping[Any, Any] | None = None,
         on_failure: str = "raise",
     ) -> Solution[torch.Tensor, torch.Tensor]:
@@ -131,6 +137,7 @@ class DROLayer(torch.nn.Module):
             "over_cost": over_cost,
             "usage": usage,
             "weights": weights,
+            **_ends(bounds),
         }
         return Solution(*self._eagerly(samples, given, parameters, on_failure, full=True))
 
@@ -174,6 +181,12 @@ class AllocationLayer(DROLayer):
         if not getattr(problem, "by_region", False):
             raise InputError("AllocationLayer needs an AllocationProblem; DROLayer takes any problem")
         super().__init__(problem, engine)
+
+
+def _ends(bounds: Any) -> dict[str, Any]:
+    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise InputError("bounds must be a pair (low, high)")
+    return dict(zip(BOUNDS, bounds or (), strict=False))
 
 
 def _settings(

@@ -1,7 +1,8 @@
 """The paper's problem: one resource, several regions, a cost for too little and for too much."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -54,6 +55,12 @@ class AllocationProblem(Problem):
     carry_over : number or shape (K,)
         The share of leftover stock that is still there at the next event. Learners and backtests count that
         stock; ``solve`` and the layers decide one event from the samples that they get.
+    min_shipment, max_shipment : number or shape (K,)
+        Bounds on x, which the exact engine covers.
+    pack_size : number or shape (K,)
+        Learners and backtests ship whole multiples of it, and `whole_units` rounds to them. 0 is no packs.
+    extra_lead : whole number or shape (K,)
+        For learners and backtests: a region's shipment arrives so many events after the round's own.
     """
 
     under_cost: Any
@@ -65,12 +72,18 @@ class AllocationProblem(Problem):
     order: int = 1
     constraints: Any = None
     carry_over: Any = 0.0
+    _: KW_ONLY
+    min_shipment: Any = 0.0
+    max_shipment: Any = math.inf
+    pack_size: Any = 0.0
+    extra_lead: Any = 0.0
     by_region: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._check_shared()
-        for name in ("under_cost", "over_cost", "usage", "carry_over"):
-            object.__setattr__(self, name, _per_region(name, getattr(self, name)))
+        for name in (name for name in RegionValues._fields if name not in ("lower", "upper")):
+            values = _per_region(name, getattr(self, name), allow_inf=name == "max_shipment")
+            object.__setattr__(self, name, values)
             if (least := getattr(self, name).min()) < 0:
                 raise InputError(f"{name} must not be negative, got {least:g}")
         try:
@@ -103,18 +116,27 @@ class AllocationProblem(Problem):
         if empty.any():
             where = f" in region {empty.argmax()}" if len(empty) > 1 else ""
             raise InputError(f"the support is empty{where}: no number lies between its lower and upper end")
+        self._check_shipping()
         self._fix_constraints()
+
+    def _check_shipping(self) -> None:
+        if (self.extra_lead % 1).any():
+            raise InputError("extra_lead is a number of events, so it must be whole")
+        if self.has_packs and self.constraints is not None:
+            raise InputError("packs are not available together with extra constraints")
+        if self.bounded:
+            values = self.per_region(self.dimensions or 1)
+            if (
+                empty := values.packed(values.min_shipment, np.ceil) > values.max_shipment * (1 + 1e-9)
+            ).any():
+                where = f" in region {empty.argmax()}" if len(empty) > 1 else ""
+                what = "whole number of packs" if values.pack_size[empty.argmax()] else "amount"
+                raise InputError(f"no {what} lies between min_shipment and max_shipment{where}")
 
     @property
     def columns(self) -> dict[str, Array]:
-        return {
-            "under_cost": self.under_cost,
-            "over_cost": self.over_cost,
-            "usage": self.usage,
-            "lower": self.support[0],
-            "upper": self.support[1],
-            "carry_over": self.carry_over,
-        }
+        ends = dict(zip(("lower", "upper"), self.support, strict=True))
+        return {name: ends[name] if name in ends else getattr(self, name) for name in RegionValues._fields}
 
     @cached_property
     def dimensions(self) -> int | None:
@@ -123,6 +145,18 @@ class AllocationProblem(Problem):
     @cached_property
     def keeps_stock(self) -> bool:
         return bool(self.carry_over.any())
+
+    @cached_property
+    def bounded(self) -> bool:
+        return RegionValues(**self.columns).bounded
+
+    @cached_property
+    def has_packs(self) -> bool:
+        return bool(self.pack_size.any())
+
+    @cached_property
+    def staggered(self) -> bool:
+        return bool(self.extra_lead.any())
 
     def per_region(self, regions: int) -> RegionValues:
         return RegionValues(*(np.full(regions, values) for values in self.columns.values()))
@@ -173,11 +207,14 @@ class AllocationProblem(Problem):
     def feasible_set(self, decision: Any, budget: Any, usage: Any) -> list[Any]:
         return [decision >= 0] if budget is None else [usage @ decision <= budget, decision >= 0]
 
-    def tidy(self, decision: torch.Tensor, budget: torch.Tensor | None, usage: Any) -> torch.Tensor:
-        tidy = decision.detach().clamp(min=0)
-        if budget is not None and (spent := tidy @ usage.detach()) > budget:
-            tidy *= budget.detach() / spent
-        return tidy + (decision - decision.detach())
+    def tidy(self, decision: torch.Tensor, inputs: Mapping[str, torch.Tensor]) -> torch.Tensor:
+        low, high, usage = (inputs[name].detach() for name in ("min_shipment", "max_shipment", "usage"))
+        extra = decision.detach().clamp(low, high) - low
+        if "budget" in inputs:
+            spare = (inputs["budget"].detach() - low @ usage).clamp(min=0)
+            if (spent := extra @ usage) > spare:
+                extra *= spare / spent
+        return (low + extra).clamp(max=high) + (decision - decision.detach())
 
     def tie_weights(self, mean: torch.Tensor, usage: Any) -> torch.Tensor:
         return usage / torch.maximum(mean, torch.from_numpy(smallest_mean(mean.detach().numpy())))

@@ -1,6 +1,7 @@
 """What all problems share, and the answers that they give."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -70,6 +71,20 @@ class RegionValues(NamedTuple):
     lower: Array
     upper: Array
     carry_over: Array
+    min_shipment: Array
+    max_shipment: Array
+    pack_size: Array
+    extra_lead: Array
+
+    @property
+    def bounded(self) -> bool:
+        return bool(self.min_shipment.any() or (self.max_shipment < np.inf).any())
+
+    def packed(self, amounts: Array, rounding: Callable[[Array], Array]) -> Array:
+        """Amounts in whole packs, by ``np.floor`` or ``np.ceil``. Regions without packs keep theirs."""
+        has_packs = self.pack_size > 0
+        size = np.where(has_packs, self.pack_size, 1.0)
+        return np.where(has_packs, rounding(np.round(amounts / size, 9)) * size, amounts)
 
     @property
     def critical(self) -> Array:
@@ -111,6 +126,20 @@ class Problem(ABC):
 
     @property
     def keeps_stock(self) -> bool:
+        return False
+
+    @property
+    def bounded(self) -> bool:
+        """Whether a region has a least or a most per shipment."""
+        return False
+
+    @property
+    def has_packs(self) -> bool:
+        return False
+
+    @property
+    def staggered(self) -> bool:
+        """Whether some of a round's shipments arrive after its event."""
         return False
 
     def per_region(self, regions: int) -> RegionValues:
@@ -170,7 +199,7 @@ class Problem(ABC):
         """Among optimal decisions, the one with the least ``sum(weights * x**2)`` is returned."""
         return mean.new_ones(self.decision_size(len(mean)))
 
-    def tidy(self, decision: torch.Tensor, budget: torch.Tensor | None, usage: Any) -> torch.Tensor:
+    def tidy(self, decision: torch.Tensor, inputs: Mapping[str, torch.Tensor]) -> torch.Tensor:
         """Remove a solver's last-digit violations of the built-in constraints, keeping the gradient."""
         return decision
 

@@ -9,9 +9,9 @@ from threading import Lock
 import numpy as np
 import torch
 
-from trustdro.engines.base import BY_REGION, Failures, Inputs
+from trustdro.engines.base import BOUNDS, BY_REGION, Failures, Inputs
 from trustdro.engines.conic.backend import DualRequest, cvxpy_layer
-from trustdro.engines.conic.program import formulate
+from trustdro.engines.conic.program import Form, formulate
 from trustdro.engines.conic.solver import REQUIRED
 from trustdro.engines.exact import ExactEngine
 from trustdro.errors import InputError, SolveError
@@ -27,8 +27,8 @@ _COMPILING = Lock()  # CVXPY compiles with global state
 
 
 class _Compiled:
-    def __init__(self, problem: Problem, count: int, dimensions: int, reach: str, limited: bool) -> None:
-        self.program = program = formulate(problem, problem.pieces(dimensions), count, reach, limited)
+    def __init__(self, problem: Problem, count: int, dimensions: int, form: Form) -> None:
+        self.program = program = formulate(problem, problem.pieces(dimensions), count, form)
         self.layer = cvxpy_layer(
             program.problem, list(program.settings.values()), list(program.outputs.values())
         )
@@ -58,6 +58,8 @@ def _completed(problem: Problem, given: dict[str, torch.Tensor]) -> dict[str, to
         values = {name: torch.from_numpy(getattr(own, name)) for name in BY_REGION} | values
         values["slopes"] = torch.stack([values["under_cost"], -values["over_cost"]], 1).ravel()
         values["values"] = samples.repeat_interleave(2, 1) * values["slopes"]
+        capped = values["max_shipment"].isfinite()
+        values |= {"capped": capped.double(), "cap": torch.where(capped, values["max_shipment"], 1.0)}
     return values | {
         "tie_scale": problem.tie_weights(values["weights"] @ samples, values.get("usage")).sqrt()
     }
@@ -83,7 +85,7 @@ class _Instance:
             found = compiled(
                 values | {"weights": values["weights"] * (values["weights"] > NO_WEIGHT)}, self._report
             )
-            self.allocation = problem.tidy(found["x"], values.get("budget"), values.get("usage"))
+            self.allocation = problem.tidy(found["x"], values)
             self.cost = values["weights"] @ found["s"].sum(1) + found["lambda"] * values["radius"]
         self.size = found["s"].detach().abs().sum(1).mean()
         self.radius_is_free = found["lambda"].item() * inputs["radius"] <= 10 * REQUIRED * self.size.item()
@@ -162,7 +164,7 @@ class ConicEngine:
         batch, count, dimensions = inputs["samples"].shape
         self._check_size(count, dimensions)
         for reach in {"ball" if radius else "none" for radius in inputs["radius"]}:
-            self._compiled(count, dimensions, reach, "budget" in inputs)  # a fault here is no one instance's
+            self._compiled(count, dimensions, self._form(reach, inputs))  # a fault here is no one instance's
         instances, failures = {}, Failures()
 
         def solve(row: int) -> None:
@@ -182,7 +184,7 @@ class ConicEngine:
     def _solve(self, inputs: Inputs, differentiated: Collection[str]) -> _Instance:
         def solved(reach: str) -> _Instance:
             with _COMPILING:
-                compiled = self._compiled(*inputs["samples"].shape, reach, "budget" in inputs)
+                compiled = self._compiled(*inputs["samples"].shape, self._form(reach, inputs))
             return _Instance(self._problem, compiled, inputs, differentiated)
 
         instance = solved("ball" if inputs["radius"] else "none")
@@ -193,6 +195,10 @@ class ConicEngine:
                 if (linear := solved("support")).cost <= instance.cost + REQUIRED * instance.size:
                     return linear
         return instance
+
+    def _form(self, reach: str, inputs: Inputs) -> Form:
+        bounded = self._problem.bounded or bool(inputs.keys() & BOUNDS)
+        return Form(reach, limited="budget" in inputs, bounded=bounded)
 
     def _check_size(self, count: int, dimensions: int) -> None:
         if count * dimensions > MAX_ENTRIES:

@@ -1,7 +1,7 @@
 """Program (7) as a parametric CVXPY problem."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +10,18 @@ import scipy.sparse as sp
 from trustdro.engines.base import parameter_input
 from trustdro.problem import Problem
 from trustdro.problem.pieces import Pieces, summation
+
+
+class Form(NamedTuple):
+    """What a program is compiled for, beside its size.
+
+    The adversary's ``reach`` is "ball", or "none" for (2), or "support" for a ball so wide that lambda is
+    zero.
+    """
+
+    reach: str
+    limited: bool  # by a budget
+    bounded: bool
 
 
 @dataclass
@@ -53,19 +65,14 @@ def _rows(vector: Any, count: int) -> Any:
     return np.ones((count, 1)) @ cp.reshape(vector, (1, -1), order="C")
 
 
-def formulate(problem: Problem, pieces: Pieces, count: int, reach: str, limited: bool) -> Program:
-    """Write (7) for ``count`` samples. ``limited`` adds the budget.
-
-    The adversary's ``reach`` is "ball", or "none" for (2), or "support" for a ball so wide that lambda is
-    zero.
-    """
-    size, terms = pieces.decisions, len(pieces.term_piece)
+def formulate(problem: Problem, pieces: Pieces, count: int, form: Form) -> Program:
+    """Write (7) for ``count`` samples."""
+    size, terms, (reach, limited, bounded) = pieces.decisions, len(pieces.term_piece), form
     shapes = {
         "radius": (),
         "budget": (),
         "weights": (count,),
-        "tie_scale": (size,),
-        "usage": (size,),
+        **dict.fromkeys(("tie_scale", "usage", "min_shipment", "capped", "cap"), (size,)),
         "slopes": (terms,),
         "values": (count, terms),
     }
@@ -95,6 +102,8 @@ def formulate(problem: Problem, pieces: Pieces, count: int, reach: str, limited:
         ball += limits  # (7d), (7e)
     cost = lambda_ * given["radius"] + given["weights"] @ cp.sum(s, axis=1)  # (7a)
     feasible = problem.feasible_set(x, given["budget"] if limited else None, given["usage"])  # (7b)
+    if bounded:  # they take the place of x >= 0, so that one at zero has a dual of its own
+        feasible[-1:] = x >= given["min_shipment"], cp.multiply(given["capped"], x) <= given["cap"]
     constraints = [*feasible, *extra, piece + rise <= s[:, pieces.piece_block], *ball]  # (7c)
 
     program = cp.Problem(cp.Minimize(cost), [*constraints, tie == cp.multiply(given["tie_scale"], x)])

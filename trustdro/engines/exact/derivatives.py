@@ -1,10 +1,10 @@
 """The derivatives of the exact solution in its inputs.
 
-Each region's amount is zero, or a kink ``k(s, lambda, under, over)`` of one sample s, or in a tie
+Each region's amount is a bound, or a kink ``k(s, lambda, under, over)`` of one sample s, or in a tie
 ``level * mean``. The two numbers that the regions share follow from one equation each:
 
 - the level from the budget, ``sum(usage * x) = budget``;
-- lambda from the budget instead if the budget price steps there, or from ``k = 0`` if a kink crosses zero
+- lambda from the budget instead if the budget price steps there, or from ``k = bound`` if a kink crosses one
   there. Otherwise it equals one of the costs at order 1, and solves ``moved = radius**2`` at order 2.
 
 A gradient g in x passes through each equation in turn, as the implicit function theorem has it.
@@ -14,12 +14,12 @@ from collections.abc import Collection
 
 import numpy as np
 
-from trustdro.engines.base import Inputs
+from trustdro.engines.base import BOUNDS, Inputs
 from trustdro.engines.exact.moves import SecondOrder
 from trustdro.engines.exact.optimum import Optimum, ratio
 from trustdro.validation import Array
 
-AT_ZERO = 1e-10  # an amount this small beside its sample is zero but for the search's last digits
+AT_BOUND = 1e-10  # of its sample: an amount this near a bound is on it but for the search's last digits
 COSTS = {"under_cost", "over_cost"}
 
 
@@ -57,11 +57,15 @@ class Gradients:
         self.add("usage", scale * optimum.price[:, None] * x)
         if "weights" in self.found:
             self.add("weights", upstream * optimum.sample_costs())
-        if not self.found.keys() & {"samples", *COSTS}:
+        if not self.found.keys() & {"samples", *COSTS, *BOUNDS}:
             return
         mass = state.oversupplied + optimum.weight_below[:, None] * (
             optimum.below.oversupplied - state.oversupplied
         )
+        if self.found.keys() & BOUNDS:  # a bound's dual is the slope that is left in x
+            slope = self.regions.total * (mass - self.regions.covered(optimum.price))
+            self.add("min_shipment", scale * np.maximum(slope, 0))
+            self.add("max_shipment", scale * np.minimum(slope, 0))
         below = samples.share_below(mass)
         under, over = scale * samples.weights * (1 - below), scale * samples.weights * below
         rising, falling = state.moves.slopes(s)
@@ -98,11 +102,13 @@ class Gradients:
             else:
                 self._to_equal_cost(in_lambda * ~held)
         self._through_kinks(in_kinks, sample)
+        if self.found.keys() & BOUNDS:
+            self._to_bounds((upstream - in_kinks) * ~on_kink * ~free, sample)
 
     def _roles(self) -> tuple[Array, Array, Array, Array, Array]:
         """Each region's sample, whether it is on that kink or in a tie, and what holds lambda.
 
-        That is the budget in the instances ``stepped``, and the kink of a region that is ``crossing`` zero.
+        That is the budget in the instances ``stepped``, and the kink of a region ``crossing`` a bound.
         """
         below, above = self.optimum.below, self.state
         split, none = above.split, np.zeros(above.split.rank.shape, bool)
@@ -110,11 +116,25 @@ class Gradients:
             return split.sample, above.on_kink, split.free, none[:, 0], none
         stepped = (below.split.price != split.price)[:, None]
         rank = np.where(stepped, above.market.rank((below.split.price + split.price) / 2), split.rank)
-        positive, free = split.allocation > AT_ZERO * np.abs(self.samples.at(rank)), split.free & ~stepped
-        crossing = (below.negative_kinks != above.negative_kinks) & ~stepped & ~positive & ~free
-        on_kink = np.where(stepped, rank > 0, above.on_kink) & (positive | (not self.regions.signed))
-        rank = np.where(crossing, np.maximum(below.negative_kinks, above.negative_kinks), rank)
+        margin, free = AT_BOUND * np.abs(self.samples.at(rank)), split.free & ~stepped
+        at_bounds = (
+            split.allocation <= self.regions.low + margin,
+            split.allocation >= self.regions.high - margin,
+        )
+        inside = ~np.logical_or(*at_bounds) | (not self.regions.clipped)
+        on_kink, crossing = np.where(stepped, rank > 0, above.on_kink) & inside, none
+        for at_bound, *ranks in zip(at_bounds, below.bound_ranks, above.bound_ranks, strict=True):
+            crosses = (ranks[0] != ranks[1]) & at_bound & ~stepped & ~free
+            rank, crossing = np.where(crosses, np.maximum(*ranks), rank), crossing | crosses
         return self.samples.at(rank), on_kink, free, stepped[:, 0], crossing
+
+    def _to_bounds(self, in_bounds: Array, sample: Array) -> None:
+        """Where both bounds are one number, the upper holds a region that wants more."""
+        low, high, state = self.regions.low, self.regions.high, self.state
+        wants_more = (state.split.rank > 0) & (state.moves.kink(sample) > high)
+        at_high = np.where(low == high, wants_more, 2 * self.optimum.allocation > low + high)
+        self.add("min_shipment", in_bounds * ~at_high)
+        self.add("max_shipment", in_bounds * at_high)
 
     def _through_budget(self, upstream: Array, direction: Array) -> Array:
         """x moves along ``direction`` d to spend the budget, so a unit is worth ``g . d / (usage . d)``.

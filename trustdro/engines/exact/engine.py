@@ -18,7 +18,7 @@ class _Solved:
         radius, self.failures = inputs["radius"], Failures()
         if regions.order == 2 and "budget" not in inputs:
             endless = (
-                ((regions.over == 0) & np.isinf(regions.upper)).any(-1)
+                ((regions.over == 0) & np.isinf(regions.upper) & np.isinf(regions.high)).any(-1)
                 & ((regions.over == 0) | (regions.under == 0)).all(-1)
                 & (radius > 0)
             )

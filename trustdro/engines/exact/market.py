@@ -25,7 +25,7 @@ class Split:
     """An optimal allocation, and what each entry of it hangs on. Shapes (B, K), and (B,) for the price."""
 
     allocation: Array
-    rank: Array  # a region that is not free sits on the kink of this rank, or on 0
+    rank: Array  # a region that is not free sits on the kink of this rank, or on a bound
     sample: Array  # the sample of that rank
     free: Array  # regions between two kinks, which the tie rule gives one multiple of their means
     price: Array
@@ -43,11 +43,12 @@ class Market:
         return self.samples.rank(self.regions.covered(price) + side * TIE)
 
     def amount(self, rank: Array, sample: Array | None = None) -> Array:
-        """The allocation that covers exactly this many kinks."""
+        """The allocation that covers exactly this many kinks, kept within the bounds."""
         sample = self.samples.at(rank) if sample is None else sample
         kink = self.moves.kink(sample)
         amount = kink if kink is sample else kink * (rank > 0)
-        return np.maximum(amount, 0) if self.regions.signed else amount
+        regions = self.regions
+        return np.minimum(np.maximum(amount, regions.low), regions.high) if regions.clipped else amount
 
     def spent(self, price: Array) -> Array:
         return np.vecdot(self.amount(self.rank(price)), self.regions.usage)

@@ -2,7 +2,7 @@
 
 The optimal cost is convex in lambda. Its slope is ``radius**order`` less what the worst case would move at
 that price. The slope jumps at the regions' costs (at order 1), where the budget price steps, and where a kink
-crosses zero. Between the jumps it is constant at order 1, and smooth at order 2.
+crosses a bound. Between the jumps it is constant at order 1, and smooth at order 2.
 """
 
 from dataclasses import dataclass
@@ -43,21 +43,29 @@ class Iterate:
         return self.moves.kink(self.instances.samples.values[..., 1:].transpose(2, 0, 1))
 
     @cached_property
-    def negative_kinks(self) -> Array:
-        return (self.kinks() < 0).sum(0) if self.instances.regions.signed else np.zeros_like(self.split.rank)
+    def bound_ranks(self) -> tuple[Array, Array]:
+        """How many kinks lie below the lower bound, and how many up to the upper."""
+        regions, none = self.instances.regions, np.zeros_like(self.split.rank)
+        every = none + self.instances.samples.count
+        if not regions.clipped:
+            return none, every
+        kinks = self.kinks()
+        return (kinks < regions.low).sum(0), (kinks <= regions.high).sum(0) if regions.capped else every
 
     @cached_property
     def oversupplied(self) -> Array:
         """The mass, counted from the least sample, that the dual solution puts on the over-cost piece."""
         regions, samples = self.instances.regions, self.instances.samples
-        return np.maximum(
-            regions.covered(self.split.price), samples.mass(self.negative_kinks) if regions.signed else 0
-        )
+        covered = regions.covered(self.split.price)
+        if not regions.clipped:
+            return np.maximum(covered, 0)
+        return np.clip(covered, *map(samples.mass, self.bound_ranks))
 
     @property
     def on_kink(self) -> Array:
-        split = self.split
-        return ~split.free & (split.rank > 0) & ((split.allocation > 0) | (not self.instances.regions.signed))
+        split, regions = self.split, self.instances.regions
+        inside = (regions.low < split.allocation) & (split.allocation < regions.high)
+        return ~split.free & (split.rank > 0) & (inside | (not regions.clipped))
 
     @cached_property
     def moves_from_below(self) -> Moves:

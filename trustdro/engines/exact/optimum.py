@@ -45,10 +45,12 @@ class Optimum:
         """The least optimal dual of the budget: what more of it is worth."""
         below, above = self.below.split.price, self.above.split.price
         price = above + self.weight_below * (below - above)
-        if self.budget is not None and (empty := (self.budget == 0) & (below != above)).any():
-            # At a kink on zero, x >= 0 and the empty budget bind alike. A sliver of budget tells them apart.
+        floors = np.vecdot(self.regions.low, self.regions.usage)
+        if self.budget is not None and (empty := (self.budget <= floors) & (below != above)).any():
+            # At a kink on a lower bound, that and the spent budget bind alike. A sliver more parts them.
             regions, samples, radius = self.regions.take(empty), self.samples.given[empty], self.radius[empty]
             sliver = SLIVER * np.vecdot(np.abs(samples).mean(1) + radius[:, None], regions.usage)
+            sliver += self.budget[empty]
             price[empty] = Optimum(
                 regions, samples, radius, sliver, None if self._weights is None else self._weights[empty]
             ).price

@@ -15,7 +15,10 @@ class Regions:
         self.values, self.order = values, order
         self.under, self.over, self.usage, self.lower, self.upper = map(np.atleast_2d, values[:5])
         self.total = self.under + self.over
-        self.signed = bool((self.lower < 0).any())  # whether a kink can lie below zero
+        self.low, self.high = np.atleast_2d(values.min_shipment, values.max_shipment)
+        self.capped = bool((self.high < np.inf).any())
+        # Whether a kink can lie outside the bounds.
+        self.clipped = self.capped or bool(self.low.any() or (self.lower < 0).any())
         # At budget price p, a region covers the share `critical - p * rate` of its samples.
         self.critical, self.rate = self.under / self.total, self.usage / self.total
         self.top_price = (self.under / self.usage).max(-1)

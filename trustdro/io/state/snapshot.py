@@ -163,4 +163,5 @@ def _problem(data: Data) -> AllocationProblem:
     fields = dict(data)
     lower, upper = (np.array(fields.pop(end), dtype=float) for end in ("lower", "upper"))
     support = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
-    return AllocationProblem(**fields, support=support)
+    caps = np.array(fields.pop("max_shipment", None), dtype=float)
+    return AllocationProblem(**fields, support=support, max_shipment=np.where(np.isnan(caps), np.inf, caps))
