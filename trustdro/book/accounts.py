@@ -1,11 +1,14 @@
 """What each event has cost, on the newest facts."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from trustdro.book.fold import Stock
+from trustdro.errors import DataWarning
 from trustdro.labels import positions
 from trustdro.problem.base import newsvendor_loss
 from trustdro.validation import Array
@@ -15,14 +18,43 @@ if TYPE_CHECKING:
 
 
 def account(stock: Stock, event: str, *, keeps_stock: bool) -> dict[str, Array]:
-    """An event's columns, each (K,). The loss is that of what was shipped, at the costs of its time."""
+    """An event's columns, each (K,). The loss is that of what was shipped, at the costs of its time.
+
+    Where it sold out, nothing counts as left over.
+    """
     book, costs = stock.book, stock.costs_at(event)
     demand, shipped = book.row("demand", event, costs.regions), book.shipped(event, costs.regions)
     on_hand = stock.on_hand(event) if keeps_stock else 0.0
     columns = {"allocation": book.advised(event, costs.regions), "demand": demand}
-    columns["loss"] = newsvendor_loss(demand - on_hand - shipped, costs.under_cost, costs.over_cost)
+    sold_out = book.sold_out(event, costs.regions)
+    short = least_shortage(demand - on_hand - shipped, sold_out)
+    columns["loss"] = newsvendor_loss(short, costs.under_cost, costs.over_cost)
     columns |= {"stock": np.asarray(on_hand)} if keeps_stock else {}
-    return columns | ({"shipped": shipped} if book.of("shipment") or book.of("share") else {})
+    columns |= {"shipped": shipped} if book.of("shipment") or book.of("share") else {}
+    return columns | ({"sold_out": sold_out} if book.sell_outs else {})
+
+
+def least_shortage(shortage: Array, sold_out: Array) -> Array:
+    """Demand less what was there, with a sold-out demand taken to be at least all of that."""
+    return np.where(sold_out & (shortage < 0), 0.0, shortage)
+
+
+def warn_if_capped(stock: Stock, cells: Mapping[str, Collection[str]], *, keeps_stock: bool) -> None:
+    """Among these regions by event, of which nobody has said whether they sold out."""
+    capped = []
+    for event, regions in cells.items():
+        columns = account(stock, event, keeps_stock=keeps_stock)
+        there = columns.get("stock", 0) + columns.get("shipped", columns["allocation"])
+        all_went = np.isclose(columns["demand"], there, rtol=1e-9, atol=0) & (there > 0)
+        all_went &= ~stock.book.sold_out(event, stock.costs.regions)
+        capped += [(event, region) for region in compress(stock.costs.regions, all_went) if region in regions]
+    if capped:
+        event, region = capped[-1]
+        message = (
+            f"{len(capped):,} outcome(s), such as {region!r} at {event}, equal all the stock there was, so they "
+            "may be sales that were capped; say whether they were in a column sold_out"
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def table_of(stock: Stock, events: Iterable[str], *, keeps_stock: bool) -> "pd.DataFrame":

@@ -47,11 +47,14 @@ class Book:
     facts: dict[Kind, dict[str, tuple[Fact, ...]]] = field(default_factory=dict)  # by kind and event
     advice: dict[str, Advice] = field(default_factory=dict)
     former_costs: tuple[FormerCosts, ...] = ()
+    sell_outs: frozenset[str] = frozenset()  # the events at which any fact says so
 
     def copy(self) -> "Book":
         """A draft to write in, which takes the book's place once a call has succeeded."""
         facts = {kind: by_event.copy() for kind, by_event in self.facts.items()}
-        return Book(self.calendar.copy(), self.log.copy(), facts, self.advice.copy(), self.former_costs)
+        return replace(
+            self, calendar=self.calendar.copy(), log=self.log.copy(), facts=facts, advice=self.advice.copy()
+        )
 
     def add(self, fact: Fact) -> None:
         if fact.values:
@@ -62,6 +65,8 @@ class Book:
             self.calendar.add(fact.event)
             self.facts.setdefault(fact.kind, {})[fact.event] = (*kept, fact)
             self.log.append(fact)
+            if fact.sold_out:
+                self.sell_outs |= {fact.event}
 
     def advise(self, advice: Advice) -> None:
         self.calendar.decide(advice.event)
@@ -82,6 +87,16 @@ class Book:
         return (
             np.array([values.get(r, math.nan) for r in regions]) if values else np.full(len(regions), np.nan)
         )
+
+    def sold_out(self, event: str, regions: tuple[str, ...], moment: Moment = EVER) -> Array:
+        """Where the demand that is known at this moment is a lower bound."""
+        if event not in self.sell_outs:
+            return np.zeros(len(regions), bool)
+        marked: set[str] = set()
+        for fact in self.of("demand")[event]:
+            if moment.knows(fact, self.calendar):
+                marked = marked.difference(fact.values).union(fact.sold_out)
+        return np.array([region in marked for region in regions], bool)
 
     def advised(self, event: str, regions: tuple[str, ...]) -> Array:
         if (advice := self.advice.get(event)) is None:

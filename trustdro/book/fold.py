@@ -72,6 +72,7 @@ class Stock:
         expected = filled(book.row("expected", event, regions), before.expected)
         demand = filled(book.row("demand", event, regions, self.moment), expected)
         left = leftover(on_hand, book.shipped(event, regions), demand)
+        left = left * ~book.sold_out(event, regions, self.moment)
         left = np.where(self.costs_at(event).carry_over > 0, left, 0.0)  # a later share cannot bring it back
         stamps = (
             f.as_of for f in book.of("demand").get(event, ()) if not self.moment.knows(f, book.calendar)

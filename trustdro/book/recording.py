@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from itertools import compress
 from typing import NamedTuple
 
 from trustdro.book.facts import Book
@@ -24,10 +25,24 @@ def news_in(book: Book, report: Report, regions: Collection[str], *, revise: boo
     first = {region: value for region, value in given.items() if region not in recorded}
     revised = differing(recorded, given)
     taken = first | {region: now for region, (_, now) in revised.items() if revise or as_of}
+    alike = {r: value for r, value in given.items() if r in recorded and r not in revised}
+    taken |= _marked_anew(book, report, alike, revise=revise or bool(as_of))
+    sold_out = tuple(sorted(taken.keys() & set(report.sold_out or ())))
     repeated = given.keys() - taken.keys() if known_at(as_of) > -math.inf else set()
     stamped = (fact.values for fact in book.of("demand").get(event, ()) if fact.as_of == as_of)
     confirmed = Fact("confirmed", event, dict.fromkeys(repeated.difference(*stamped), known_at(as_of)))
-    return News(first, revised, (Fact("demand", event, taken, as_of, is_nominal(report)), confirmed))
+    return News(
+        first, revised, (Fact("demand", event, taken, as_of, is_nominal(report), sold_out), confirmed)
+    )
+
+
+def _marked_anew(book: Book, report: Report, values: dict[str, float], *, revise: bool) -> dict[str, float]:
+    """The recorded values that are now said to have sold out. Only a revision takes that back."""
+    if report.sold_out is None:
+        return {}
+    marked = set(compress(values, book.sold_out(report.event, tuple(values))))
+    changed = (set(report.sold_out) ^ marked) if revise else set(report.sold_out) - marked
+    return {region: value for region, value in values.items() if region in changed}
 
 
 def differing(recorded: Mapping[str, float], given: Mapping[str, float]) -> dict[str, tuple[float, float]]:

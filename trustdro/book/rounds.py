@@ -1,6 +1,6 @@
 """What comes in: rounds of forecasts, reports of demand, and the facts that the book makes of them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Literal
 
@@ -46,13 +46,15 @@ class Round:
 class Report:
     """Demand at one event by region: the vintage that was published on ``as_of``, if that is known.
 
-    A ``nominal`` stamp only names a period, and its release came out after that had ended.
+    A ``nominal`` stamp only names a period, and its release came out after that had ended. In the regions
+    that ``sold_out``, demand was at least this much; None does not say.
     """
 
     event: str
     demand: Mapping[str, float]
     as_of: str | None = None
     nominal: bool = field(default=False, kw_only=True)
+    sold_out: Collection[str] | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -68,3 +70,4 @@ class Fact:
     values: Mapping[str, float]
     as_of: str | None = None
     nominal: bool = False
+    sold_out: Collection[str] = ()  # where demand is a lower bound

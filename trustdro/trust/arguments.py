@@ -1,8 +1,10 @@
 """Checks what a user gives to the learner."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 from typing import Any
+
+import numpy as np
 
 from trustdro.data import Forecast, Issue, Round
 from trustdro.errors import InputError
@@ -42,6 +44,22 @@ def amounts(name: str, given: Any, *, listed: Sequence[str], known: Sequence[str
     if min(values.values(), default=0) < 0:
         raise InputError(f"{name} must not be negative, got {min(values.values()):g}")
     return {region: value for region, value in values.items() if region in regions}
+
+
+def marked(name: str, given: Any, *, listed: Sequence[str], among: Collection[str]) -> list[str] | None:
+    """The regions ``among`` these for which ``given`` is true. One value goes for all."""
+    if given is None:
+        return None
+    marks = (
+        dict.fromkeys(among, float(given))
+        if isinstance(given, bool | np.bool_)
+        else by_region(name, given, listed)
+    )
+    if unknown := marks.keys() - {*listed, *among}:
+        raise InputError(f"{name} names {listing(sorted(unknown))}, which no forecast has")
+    if not set(marks.values()) <= {0, 1}:
+        raise InputError(f"{name} must be true or false in each region")
+    return [region for region in among if marks.get(region)]
 
 
 def count_of(stock: Any, on_order: Any, dates: Any, *, listed: Sequence[str], known: Sequence[str]) -> Count:

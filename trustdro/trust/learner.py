@@ -1,14 +1,14 @@
 """The online loop: decide, observe, learn."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trustdro.book.accounts import account, table_of
+from trustdro.book.accounts import account, table_of, warn_if_capped
 from trustdro.book.costs import FormerCosts
 from trustdro.book.facts import EVER, Advice, Book
 from trustdro.book.fold import Memo, Stock
@@ -229,7 +229,13 @@ class TrustLearner:
         return decision
 
     def observe(
-        self, demand: Any, event: object = None, *, revise: bool = False, as_of: str | None = None
+        self,
+        demand: Any,
+        event: object = None,
+        *,
+        revise: bool = False,
+        as_of: str | None = None,
+        sold_out: Any = None,
     ) -> Outcome:
         """Record what happened. It teaches the first decision that may know it.
 
@@ -245,6 +251,8 @@ class TrustLearner:
             Let a revised number replace the recorded one. A recent event is then learned again from it.
         as_of : str, optional
             The ISO date on which these numbers were published. It implies ``revise``.
+        sold_out : bool, or booleans like ``demand``, optional
+            Where true, these are sales that emptied the shelf, and demand was at least as much.
         """
         label = self._event_for(event)
         listed = self.book.advice[label].listed if label in self.book.advice else self.roster.regions
@@ -256,7 +264,9 @@ class TrustLearner:
                 f"{label!r} lies between the steps of the calendar, and draws on the stock as a new event"
             )
             warnings.warn(message, DataWarning, stacklevel=2)
-        return self._record(Report(label, given, None if as_of is None else str(as_of)), revise=revise)
+        marked = arguments.marked("sold_out", sold_out, listed=listed, among=given)
+        report = Report(label, given, None if as_of is None else str(as_of), sold_out=marked)
+        return self._record(report, revise=revise)
 
     def record_shipment(self, shipped: Any, event: object) -> dict[str, float]:
         """Record what was really sent to arrive for an event. It replaces the advice in stock and losses.
@@ -293,6 +303,10 @@ class TrustLearner:
         """
         events = self.book.calendar.events if events is None else events
         return table_of(self._known(EVER), events, keeps_stock=self._has_kept_stock)
+
+    def warn_if_capped(self, cells: Mapping[str, Collection[str]]) -> None:
+        """Warn where demand, in these regions by event, is just all the stock that there was."""
+        warn_if_capped(self._known(EVER), cells, keeps_stock=self._has_kept_stock)
 
     def latest_decision(self) -> Decision | None:
         """The last event's decision, worked out again from the book. A state of version 1 may lack it."""
@@ -421,6 +435,8 @@ class TrustLearner:
         """With stock, demand draws on it even where nothing was allocated."""
         event, missing = report.event, self.book.missing(report.event)
         regions = self.roster.regions if self.problem.keeps_stock else self.book.advice[event].regions
+        if report.sold_out and not self.problem.by_region:
+            raise InputError("only an AllocationProblem can sell out")
         news = news_in(self.book, report, set(regions), revise=revise)
         new = tuple(region for region in missing if region in news.first)
         if not self.problem.by_region and 0 < len(new) < len(missing):

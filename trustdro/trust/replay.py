@@ -5,15 +5,18 @@ revision teaches without counting its event twice, and the result does not depen
 """
 
 import bisect
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from trustdro.book.fold import Stock
 from trustdro.labels import positions
+from trustdro.trust.censoring import drawn_beyond
 from trustdro.trust.model import Learned, Model
 from trustdro.trust.plan import Plan
 from trustdro.trust.roster import Roster
+from trustdro.validation import Array
 
 REVISABLE = 4  # for this many decisions, an update is made again when its outcome is revised
 PATIENCE = 52  # after this many later updates, a decision still without its outcome gives up its plan
@@ -89,8 +92,8 @@ def _made(
     """Learning judges the advice, against demand less the stock that the facts had left."""
     book, regions = known.book, plan.forecast.regions
     mask = np.where([region in update.regions for region in regions], 0.0, np.nan)
-    demands = [book.row("demand", horizon.event, regions, known.moment) + mask for horizon in plan.horizons]
-    if np.isnan(demands[-1]).all():  # an earlier round is being decided again
+    demands = [demand + mask for demand in _outcomes(plan, model, roster, known)]
+    if np.isnan(demands[-1]).all():  # an earlier round is being decided again, or sell-outs say nothing
         return learned
     on_hand = known.on_hand(update.event)[positions(regions, roster.regions)] if plan.position else 0.0
     net, memo = demands[-1] - on_hand, update.memo
@@ -100,3 +103,14 @@ def _made(
         new = model.learn(learned, plan, roster.first(*update.shape), demands=demands, net=net, delay=delay)
         memo = update.memo = learned, values, new
     return memo[2]
+
+
+def _outcomes(plan: Plan, model: Model, roster: Roster, known: Stock) -> Iterator[Array]:
+    """The demand to learn from at each horizon."""
+    book, regions = known.book, plan.forecast.regions
+    for index, horizon in enumerate(plan.horizons):
+        demand = book.row("demand", horizon.event, regions, known.moment)
+        if (sold_out := book.sold_out(horizon.event, regions, known.moment)).any():
+            samples, turn = model.run(plan, roster).demands[index], book.calendar.number[plan.event]
+            demand = np.where(sold_out, drawn_beyond(demand, samples, turn=turn), demand)
+        yield demand

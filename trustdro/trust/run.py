@@ -38,6 +38,8 @@ class Run:
         The samples that each correction got, by event and correction.
     demand, net : arrays, shape (N, K)
         The corrected samples of the event, and those that the engine got.
+    demands : list of arrays
+        ``demand`` for each of the plan's horizons.
     """
 
     def __init__(
@@ -95,9 +97,10 @@ class Run:
             )
             for horizon, blend in zip(self._horizons, self._blends, strict=True)
         }
-        samples = demand = demands[self._horizons[-1].event]
+        samples = demands[self._horizons[-1].event]
         if self._first:
-            self.demand = self.layer.problem.project(demand.detach().numpy())
+            self.demands = [self.layer.problem.project(part.detach().numpy()) for part in demands.values()]
+            self.demand = self.demands[-1]
         if self._position is not None:
             samples = self._net(demands, self._position)
         if self._first:

@@ -112,7 +112,7 @@ def _event_data(book: Book, event: str, regions: tuple[str, ...]) -> Data:
         for fact in book.of(kind).get(event, ()):
             values: Any = {region: v if v == v else None for region, v in sorted(fact.values.items())}
             values = [values[region] for region in regions] if values.keys() == set(regions) else values
-            stamp = {"as_of": fact.as_of, "nominal": fact.nominal}
+            stamp = {"as_of": fact.as_of, "nominal": fact.nominal, "sold_out": list(fact.sold_out)}
             data.setdefault(kind, []).append({"values": values} | {k: v for k, v in stamp.items() if v})
     if (advice := book.advice.get(event)) is not None:
         usual = CONVERTER.unstructure(Advice(event, advice.regions, regions, np.zeros(0)))
