@@ -1,7 +1,6 @@
 """The paper's problem: one resource, several regions, a cost for too little and for too much."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -207,14 +206,16 @@ class AllocationProblem(Problem):
     def feasible_set(self, decision: Any, budget: Any, usage: Any) -> list[Any]:
         return [decision >= 0] if budget is None else [usage @ decision <= budget, decision >= 0]
 
-    def tidy(self, decision: torch.Tensor, inputs: Mapping[str, torch.Tensor]) -> torch.Tensor:
-        low, high, usage = (inputs[name].detach() for name in ("min_shipment", "max_shipment", "usage"))
+    def tidy(
+        self, decision: torch.Tensor, budget: torch.Tensor | None, usage: Any, bounds: Any = None
+    ) -> torch.Tensor:
+        low, high = (decision.new_zeros(()), None) if bounds is None else (end.detach() for end in bounds)
         extra = decision.detach().clamp(low, high) - low
-        if "budget" in inputs:
-            spare = (inputs["budget"].detach() - low @ usage).clamp(min=0)
-            if (spent := extra @ usage) > spare:
+        if budget is not None:
+            spare = (budget - (low * usage).sum()).detach().clamp(min=0)
+            if (spent := extra @ usage.detach()) > spare:
                 extra *= spare / spent
-        return (low + extra).clamp(max=high) + (decision - decision.detach())
+        return (low + extra).clamp(low, high) + (decision - decision.detach())
 
     def tie_weights(self, mean: torch.Tensor, usage: Any) -> torch.Tensor:
         return usage / torch.maximum(mean, torch.from_numpy(smallest_mean(mean.detach().numpy())))

@@ -1,7 +1,7 @@
 """What all problems share, and the answers that they give."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -199,7 +199,9 @@ class Problem(ABC):
         """Among optimal decisions, the one with the least ``sum(weights * x**2)`` is returned."""
         return mean.new_ones(self.decision_size(len(mean)))
 
-    def tidy(self, decision: torch.Tensor, inputs: Mapping[str, torch.Tensor]) -> torch.Tensor:
+    def tidy(
+        self, decision: torch.Tensor, budget: torch.Tensor | None, usage: Any, bounds: Any = None
+    ) -> torch.Tensor:
         """Remove a solver's last-digit violations of the built-in constraints, keeping the gradient."""
         return decision
 

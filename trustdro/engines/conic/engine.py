@@ -85,7 +85,8 @@ class _Instance:
             found = compiled(
                 values | {"weights": values["weights"] * (values["weights"] > NO_WEIGHT)}, self._report
             )
-            self.allocation = problem.tidy(found["x"], values)
+            bounds = [values.get(name) for name in BOUNDS]
+            self.allocation = problem.tidy(found["x"], values.get("budget"), values.get("usage"), bounds)
             self.cost = values["weights"] @ found["s"].sum(1) + found["lambda"] * values["radius"]
         self.size = found["s"].detach().abs().sum(1).mean()
         self.radius_is_free = found["lambda"].item() * inputs["radius"] <= 10 * REQUIRED * self.size.item()
