@@ -35,6 +35,14 @@ def are_alike(first: str, second: str) -> bool:
     return is_date(first) == is_date(second) and not math.isnan(instant(first) + instant(second))
 
 
+def is_spelled_like(first: str, second: str) -> bool:
+    """Whether both are dates, both numbers, or the same words around other numbers."""
+    return (
+        are_alike(first, second)
+        or len({re.sub(r"\d+", "0", label.casefold()) for label in (first, second)}) == 1
+    )
+
+
 def opens_its_period(event: str, step: float) -> bool:
     """Whether an event is named by its first day: a week by a Monday, or a month by its 1st."""
     monday = is_date(event) and datetime.fromisoformat(event).weekday() == 0
@@ -104,6 +112,4 @@ class Calendar:
         """Whether an event has a place: it is here, or it comes after the first and is spelled like it."""
         if event in self.place or not self.events:
             return event in self.place
-        first = self.events[0]
-        numbered = re.sub(r"\d+", "0", event.casefold()) == re.sub(r"\d+", "0", first.casefold())
-        return (numbered or are_alike(event, first)) and event_key(event) > event_key(first)
+        return is_spelled_like(event, self.events[0]) and event_key(event) > event_key(self.events[0])
