@@ -44,6 +44,22 @@ def cumulative(net: Array, later: Sequence[Array], values: RegionValues, *, befo
     return np.stack([net, *demands], -3).cumsum(-3)
 
 
+def total(events: Sequence[Array], values: RegionValues) -> Array:
+    """Ascending samples of what one shipment is for, from those of its events, each of shape (..., N, K)."""
+    if len(events) == 1:
+        return events[0]
+    parts = zip(
+        events, pairing(len(events), events[0].shape[-2]), worth_covering(values, len(events)), strict=True
+    )
+    return np.sort(sum(weight * samples[..., order, :] for samples, order, weight in parts), -2)
+
+
+def per_round(values: RegionValues, events: int) -> RegionValues:
+    """What a leftover costs, and how much of it is kept, from one round to the next."""
+    held = values.over_cost * survival(values, events).sum(0)
+    return values._replace(over_cost=held, carry_over=values.carry_over**events)
+
+
 def as_one_event(problem: Problem, totals: Array, values: RegionValues) -> tuple[Problem, Array]:
     """The newsvendor for `cumulative` demand, and its N samples. ``problem`` is that on net demand."""
     *batch, events, count, regions = totals.shape
