@@ -14,6 +14,7 @@ import _ablation
 import _fields
 import _hostile
 import _lost_sales
+import _supply
 import numpy as np
 import pandas as pd
 from _shared import table, times
@@ -21,6 +22,7 @@ from scipy.stats import gmean
 
 import trustdro as td
 from trustdro.evaluation.trial import separate
+from trustdro.stock.stagger import Stagger
 from trustdro.studies import fixed_trust_losses, sweep, wildfire_problem
 from trustdro.studies.wildfire import PAPER_BIAS
 
@@ -42,7 +44,7 @@ FRESH = 1000  # the first seed of the cuts and simulations; no constant was chos
 
 
 @cache
-def read(data: Path, name: str, horizon: int, winter: str | None = None) -> td.History:
+def read(data: Path, name: str, horizon: int, winter: str | None = None, later: bool = False) -> td.History:
     if name != "flusight":
         folder = data / "forecasts" / name
         forecasts = pd.read_parquet(folder / "forecasts.parquet")
@@ -50,10 +52,12 @@ def read(data: Path, name: str, horizon: int, winter: str | None = None) -> td.H
             keys = ["horizon", "event", "source", "region"]
             ascending = forecasts.sort_values([*keys, "value"])["value"].to_numpy()
             forecasts = forecasts.sort_values([*keys, "quantile"]).assign(value=ascending)
-        return td.read_history(forecasts, folder / "observed.csv", horizon=horizon)
+        return td.read_history(forecasts, folder / "observed.csv", horizon=horizon, later=later)
     since, until = WINTERS[winter] if winter else (None, None)
     files = data / name / "forecasts.parquet", data / name / "observed-as-of.parquet"
-    return td.read_history(*files, horizon=horizon, exclude_regions=["US"], since=since, until=until)
+    return td.read_history(
+        *files, horizon=horizon, exclude_regions=["US"], since=since, until=until, later=later
+    )
 
 
 def run(history: td.History, under_cost: Any = 5, budget: float | None = None, **options: Any) -> Any:
@@ -100,7 +104,7 @@ def real_losses(data: Path) -> dict[str, Callable[..., float]]:
 
     def total(name: str, radius: float = 0.0, **options: Any) -> float:
         history = read(data, name, HORIZONS[name])
-        history = separate(history, BENCHMARK if name == "flusight" else None)[0]
+        history = separate(history, BENCHMARK if name == "flusight" else None, Stagger({}))[0]
         misses = history.demand - np.array([forecast.consensus()[:, 0] for forecast in history.forecasts])
         unit = np.sqrt(np.nanmean(misses**2) * len(history.regions))
         problem = td.AllocationProblem(5, 1, radius=radius * unit, order=2 if radius else 1)
@@ -181,7 +185,7 @@ def stock(data: Path) -> None:
     }
     rows: dict[str, list[float]] = {name: [] for name in cases}
     for (name, (winter, share, tight)), lead in itertools.product(cases.items(), range(3)):
-        history = read(data, "flusight", lead, winter)
+        history = read(data, "flusight", lead, winter, later=bool(tight))
         rows[name].append(
             over(run(history, budget=tight and mean_demand(history), carry_over=share), "benchmark")
         )
@@ -257,6 +261,72 @@ def lost_sales() -> None:
     )
 
 
+def ahead(data: Path) -> None:
+    water, rows = read(data, "water", 0), []
+    for factor in (1.05, 1.1):
+        ratios = []
+        for week in (water[start : start + 168] for start in range(0, len(water), 168)):
+            problem = td.AllocationProblem(20, 1, factor * mean_demand(week), carry_over=1)
+            ours, myopic = (_supply.learner_cost(problem, _supply.looking_ahead(week, n)) for n in (12, 0))
+            ratios.append(ours / myopic)
+        rows.append((factor, *figures(*ratios, np.mean(ratios))))
+    table("Water: cost over not looking ahead", ["budget", *(f"week {n}" for n in range(1, 5)), "mean"], rows)
+    rows = []
+    for factor, cost in itertools.product((1.0, 1.5, 2.5), (5, 20)):
+        ratios = []
+        for winter in WINTERS:
+            history = read(data, "flusight", 0, winter, later=True)
+            problem = td.AllocationProblem(cost, 1, factor * mean_demand(history), carry_over=1)
+            ours, myopic = (_supply.learner_cost(problem, h) for h in (history, replace(history, later=())))
+            ratios.append(ours / myopic)
+        rows.append((f"{factor}, {cost}:1", *figures(*ratios, np.mean(ratios))))
+    table("FluSight: cost over not looking ahead", ["budget and costs", *WINTERS, "mean"], rows)
+
+
+def depot() -> None:
+    rows, shares = [], (0, 0.5, 1)
+    for shape, fill in itertools.product(("steady", "humped"), (0.7, 1.0)):
+        totals = [
+            np.sum([_supply.depot_costs(shape, s, fill, FRESH + n) for n in range(10)], 0) for s in shares
+        ]
+        rows.append(
+            (shape, f"{fill:.0%}", *(f"{ours / bid:.3f} ({empty / bid:.2f})" for ours, bid, empty in totals))
+        )
+    table("A depot: cost over the bid-price policy's", ["demand", "supply", *map(str, shares)], rows)
+    small = []
+    for supply, share in itertools.product((45, 64), (0, 1)):
+        best = _supply.small_optimum(supply, share)
+        small.append(
+            (
+                supply,
+                share,
+                f"{best:.2f}",
+                f"{_supply.small_learner_cost(supply, share, seasons=400) / best:.3f}",
+            )
+        )
+    table("A small depot", ["supply", "carry-over", "optimum", "ours over optimum"], small)
+
+
+def sold_out() -> None:
+    def ratio(*case: float) -> float:
+        sales, demand = (
+            sum(_supply.closed_loop_cost(*case, FRESH + n, sales_only=only) for n in range(8))
+            for only in (True, False)
+        )
+        return sales / demand
+
+    cases = list(itertools.product((1, 0.8), (0, 1)))
+    rows = [
+        (f"{noise:.0%}", *figures(*(ratio(bias, noise, share) for bias, share in cases)))
+        for noise in (0.2, 0.1, 0.05)
+    ]
+    table(
+        "Sales alone over demand in full view",
+        ["noise", *(f"forecast {b}, carry-over {s}" for b, s in cases)],
+        rows,
+    )
+
+
 def simulated(seed: int) -> tuple[float, float, float]:
     problem = wildfire_problem()
     trust = td.backtest(problem, td.simulate_wildfire(seed=seed)).final_trust
@@ -285,8 +355,10 @@ def simulation() -> None:
 
 
 if __name__ == "__main__":
-    real = {part.__name__: part for part in (fields, ablation, radius, flusight, stock, cuts)}
-    made = {part.__name__: part for part in (simulation, hard, best_source, lost_sales, hostile)}
+    real = {part.__name__: part for part in (fields, ablation, radius, flusight, stock, ahead, cuts)}
+    made = {
+        part.__name__: part for part in (simulation, hard, best_source, lost_sales, depot, sold_out, hostile)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(real | made)}; by default all")
     parser.add_argument("--data", type=Path, help=f"the real forecasts, for {', '.join(real)}")

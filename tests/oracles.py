@@ -163,3 +163,23 @@ def random_instance(seed, *, awkward=True, count=None):
 def code_blocks(path):
     """The (language, code) of each fenced block of a Markdown file."""
     return re.findall(r"^```(\w*)\n(.*?)^```$", path.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def multi_period_lp(problem, demand, *, received=None):
+    """The least cost of known demand, shape (T, K), in CVXPY. ``received`` is a depot's running total."""
+    import cvxpy as cp
+
+    values, stock, cost = problem.per_region(demand.shape[1]), 0, 0
+    sent = cp.Variable(demand.shape, nonneg=True)
+    constraints = [sent <= np.tile(np.minimum(values.max_shipment, 1e6), (len(demand), 1))]
+    constraints += [] if problem.budget is None else [sent @ values.usage <= problem.budget]
+    constraints += [] if received is None else [cp.cumsum(sent @ values.usage) <= received]
+    for shipment, wanted in zip(sent, demand, strict=True):
+        sold = cp.Variable(len(wanted), nonneg=True)
+        constraints += [sold <= wanted, sold <= stock + shipment]
+        left = stock + shipment - sold
+        cost, stock = (
+            cost + values.under_cost @ (wanted - sold) + values.over_cost @ left,
+            cp.multiply(values.carry_over, left),
+        )
+    return cp.Problem(cp.Minimize(cost), constraints).solve("HIGHS", canon_backend="SCIPY")

@@ -29,7 +29,7 @@ def in_use(monkeypatch, name):
 
 
 @pytest.mark.parametrize(
-    "failing", ["trustdro.engines.whole_units", "trustdro.trust.learner.decision_of", None]
+    "failing", ["trustdro.trust.advising.in_packs", "trustdro.trust.learner.decision_of", None]
 )
 def test_a_failed_decision_ships_counts_and_learns_nothing(monkeypatch, failing):
     def fail(*_):

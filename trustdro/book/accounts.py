@@ -51,8 +51,8 @@ def warn_if_capped(stock: Stock, cells: Mapping[str, Collection[str]], *, keeps_
     if capped:
         event, region = capped[-1]
         message = (
-            f"{len(capped):,} outcome(s), such as {region!r} at {event}, equal all the stock there was, so they "
-            "may be sales that were capped; say whether they were in a column sold_out"
+            f"{len(capped):,} outcome(s), such as {region!r} at {event}, equal all the stock there was, so "
+            "they may be sales that were capped; say so in a column sold_out"
         )
         warnings.warn(message, DataWarning, stacklevel=3)
 
@@ -63,7 +63,7 @@ def table_of(stock: Stock, events: Iterable[str], *, keeps_stock: bool) -> "pd.D
 
     book, wanted, served, parts = stock.book, set(events), set[str](), []
     for event in book.calendar.events:
-        advised = book.advice[event].regions if event in book.advice else ()
+        advised = book.arriving[event].regions if event in book.arriving else ()
         served.update(advised)
         if event in wanted:
             drawn = served & book.values("demand", event).keys() if keeps_stock else set()

@@ -1,14 +1,17 @@
 """The book: what was needed, shipped and counted, and beside that what was advised."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from trustdro.book.calendar import Calendar
 from trustdro.book.costs import FormerCosts
 from trustdro.book.rounds import Fact, Issue, Kind
+from trustdro.book.supply import Supply
 from trustdro.book.timeline import Moment
 from trustdro.labels import positions
 from trustdro.validation import Array
@@ -21,6 +24,14 @@ EVER = Moment()
 
 def filled(values: Array, otherwise: Array) -> Array:
     return np.where(np.isnan(values), otherwise, values)
+
+
+def at_own_events(row_of: Callable[[str], Array], events: Sequence[str]) -> Array:
+    """For each region, its entry in the row of its own event. A single event is that of all."""
+    rows = {event: row_of(event) for event in dict.fromkeys(events)}
+    if len(rows) == 1:
+        return rows[events[0]]
+    return np.array([rows[event][column] for column, event in enumerate(events)])
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,11 @@ class Advice:
     sources: tuple[str, ...] = ()
     trust: Array | None = None  # (H, K); a backtest keeps its own
     backtest: bool = False
+    arrivals: tuple[str, ...] = ()  # by region, if not all arrive for the event
+
+    def arriving(self, event: str) -> Array:
+        """Which regions' shipments arrive for this event."""
+        return np.array(self.arrivals or [self.event] * len(self.regions)) == event
 
 
 @dataclass
@@ -45,16 +61,20 @@ class Book:
     calendar: Calendar = field(default_factory=Calendar)
     log: list[Fact | Advice] = field(default_factory=list)
     facts: dict[Kind, dict[str, tuple[Fact, ...]]] = field(default_factory=dict)  # by kind and event
-    advice: dict[str, Advice] = field(default_factory=dict)
+    advice: dict[str, Advice] = field(default_factory=dict)  # by the round's event
+    arriving: dict[str, Advice] = field(default_factory=dict)  # the same, by the event that it arrives for
+    senders: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by arrival, the rounds before its own
+    supply: Supply | None = None
     former_costs: tuple[FormerCosts, ...] = ()
     sell_outs: frozenset[str] = frozenset()  # the events at which any fact says so
 
     def copy(self) -> "Book":
         """A draft to write in, which takes the book's place once a call has succeeded."""
         facts = {kind: by_event.copy() for kind, by_event in self.facts.items()}
-        return replace(
-            self, calendar=self.calendar.copy(), log=self.log.copy(), facts=facts, advice=self.advice.copy()
-        )
+        by_event: dict[str, Any] = {
+            name: getattr(self, name).copy() for name in ("advice", "arriving", "senders")
+        }
+        return replace(self, calendar=self.calendar.copy(), log=self.log.copy(), facts=facts, **by_event)
 
     def add(self, fact: Fact) -> None:
         if fact.values:
@@ -70,8 +90,35 @@ class Book:
 
     def advise(self, advice: Advice) -> None:
         self.calendar.decide(advice.event)
+        replaced = self.advice.get(advice.event, advice)
         self.advice[advice.event] = advice
         self.log.append(advice)
+        for event in sorted({*advice.arrivals, *replaced.arrivals} - {advice.event}):
+            self.calendar.add(event)
+            self.senders[event] = tuple(dict.fromkeys([*self.senders.get(event, ()), advice.event]))
+            self._gather(event)
+        self._gather(advice.event)
+
+    def _gather(self, event: str) -> None:
+        parts = self._behind(event)
+        if len(parts) == 1 and parts[0].event == event and not parts[0].arrivals:
+            self.arriving[event] = parts[0]
+        elif regions := tuple(r for part in parts for r in compress(part.regions, part.arriving(event))):
+            allocation = np.concatenate([part.allocation[..., part.arriving(event)] for part in parts], -1)
+            self.arriving[event] = Advice(event, parts[-1].listed, regions, allocation)
+        else:
+            self.arriving.pop(event, None)
+
+    def _behind(self, event: str) -> list[Advice]:
+        return [self.advice[own] for own in (*self.senders.get(event, ()), event) if own in self.advice]
+
+    def rounds_behind(self, event: str) -> dict[str, str]:
+        """By region, the round that advised its shipment for this event."""
+        return {
+            r: part.event
+            for part in self._behind(event)
+            for r in compress(part.regions, part.arriving(event))
+        }
 
     def of(self, kind: Kind) -> Mapping[str, tuple[Fact, ...]]:
         return self.facts.get(kind, {})
@@ -99,7 +146,7 @@ class Book:
         return np.array([region in marked for region in regions], bool)
 
     def advised(self, event: str, regions: tuple[str, ...]) -> Array:
-        if (advice := self.advice.get(event)) is None:
+        if (advice := self.arriving.get(event)) is None:
             return np.zeros(len(regions))
         columns = positions(regions, advice.regions)
         return np.where(columns >= 0, advice.allocation[..., columns], 0.0)
@@ -116,5 +163,7 @@ class Book:
         """The regions that were allocated to and have no outcome yet."""
         recorded = self.values("demand", event)
         return (
-            tuple(r for r in self.advice[event].regions if r not in recorded) if event in self.advice else ()
+            tuple(r for r in self.arriving[event].regions if r not in recorded)
+            if event in self.arriving
+            else ()
         )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -43,9 +44,11 @@ class History:
     skipped : mapping, optional
         The demand, shape (K,), at events without a forecast. It draws on stock, and is then scored.
     later : sequence of mappings, optional
-        Like ``earlier``, for the events after each. They serve a shipment that has to last for several.
+        Like ``earlier``, for the events after each. They serve to look ahead.
     shipments : mapping, optional
         What was really sent, shape (K,), by the event that it arrived for. NaN where that is not known.
+    sold_out : mapping, optional
+        By event, booleans of shape (K,): where the demand is sales that emptied the shelf.
     """
 
     forecasts: Sequence[Forecast]
@@ -59,6 +62,7 @@ class History:
     skipped: Mapping[str, Array] = field(default_factory=dict)
     later: Sequence[Mapping[str, Forecast]] = ()
     shipments: Mapping[str, Array] = field(default_factory=dict)
+    sold_out: Mapping[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         whole_number("delay", self.delay, 0)
@@ -74,7 +78,9 @@ class History:
         object.__setattr__(self, "events", as_names("events", events, len(forecasts)))
         object.__setattr__(self, "forecasts", forecasts)
         object.__setattr__(self, "demand", demand)
-        for name in ("skipped", "shipments"):
+        for name in ("skipped", "shipments", "sold_out"):
+            if not hasattr(getattr(self, name), "items"):
+                raise InputError(f"{name} must be a mapping by event")
             rows = {str(e): as_array(name, row, allow_nan=True) for e, row in getattr(self, name).items()}
             if any(row.shape != expected[1:] for row in rows.values()):
                 raise InputError(
@@ -132,14 +138,23 @@ class History:
     def demand_at(self, event: str) -> Array:
         """The newest values at any event of the calendar, shape (K,)."""
         row = self.calendar.number.get(event)
-        return self.skipped[event] if row is None else self.demand[row]
+        return (
+            self.skipped.get(event, np.full(len(self.regions), np.nan)) if row is None else self.demand[row]
+        )
+
+    def sold_out_at(self, event: str) -> Array:
+        return (self.sold_out.get(event, np.zeros(len(self.regions))) > 0) & ~np.isnan(self.demand_at(event))
 
     def reports(self, replay: str = "as-known", *, with_skipped: bool = False) -> list[Report]:
         """The versions, or else one report of the newest values for each event."""
         wanted = self.calendar.place if with_skipped else self.calendar.number
         if choose("replay", replay, {name: name for name in REPLAYS}) == "as-known" and self.versions:
             return [report for report in stamped(self.versions) if report.event in wanted]
-        return [Report(event, by_region("demand", self.demand_at(event), self.regions)) for event in wanted]
+        return list(map(self._newest, wanted))
+
+    def _newest(self, event: str) -> Report:
+        sold_out = list(compress(self.regions, self.sold_out_at(event))) if event in self.sold_out else None
+        return Report(event, by_region("demand", self.demand_at(event), self.regions), sold_out=sold_out)
 
     def usual_delay(self, replay: str = "as-known", least: int = 0) -> int:
         """The median number of later decisions that are made before an event's first report is known."""

@@ -1,21 +1,24 @@
 """Runs a learner through a history, each decision on what was known at its time, beside the baselines."""
 
 import warnings
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from trustdro.book.accounts import warn_if_capped
+from trustdro.book.calendar import instant
 from trustdro.book.facts import Book
 from trustdro.book.fold import Stock
 from trustdro.book.rounds import Fact
+from trustdro.book.supply import Supply
 from trustdro.data import History, Round
 from trustdro.data.history import REPLAYS
 from trustdro.errors import DataWarning, InputError
 from trustdro.evaluation import blends, simulator, textbook
+from trustdro.evaluation.foresight import foresight
 from trustdro.evaluation.result import Backtest, Walk
 from trustdro.evaluation.trial import Progress, Trial, separate
 from trustdro.labels import event_key
@@ -34,6 +37,8 @@ def backtest(
     benchmark: str | None = None,
     replay: str = "as-known",
     review: int | None = None,
+    supply: Any = None,
+    season_end: object = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Backtest:
@@ -52,6 +57,10 @@ def backtest(
         Which version of demand a decision sees, if the history has versions. Losses use the newest.
     review : int, optional
         With stock: how many events each shipment has to last for. By default the gaps between rounds tell.
+    supply : number, or a mapping or Series by event, optional
+        What a depot has before the first round, or what it receives at these events.
+    season_end : optional
+        The last event that the supply has to cover. By default it is the last that a shipment is for.
     progress : callable, optional
         Wraps the long loops: ``progress(items, description)`` must yield the items.
     **options
@@ -62,7 +71,7 @@ def backtest(
         raise InputError("backtest takes an AllocationProblem and a History")
     choose("replay", replay, dict.fromkeys(REPLAYS))
     learner = _learner(problem, history, options)
-    history, reference = separate(history, benchmark)
+    history, reference = separate(history, benchmark, learner.model.pipeline.stagger)
     replay = replay if history.versions else "newest"
     trial = Trial(
         history,
@@ -74,18 +83,36 @@ def backtest(
         None if review is None else whole_number("review", review, 1),
     )
     trial.warn_of_gaps()
-    on_facts = deepcopy(learner) if history.shipments and trial.problem.keeps_stock else learner
+    if supply is not None or season_end is not None:
+        trial = replace(trial, supply=_supplied(learner, trial, supply, season_end))
+    on_facts = (
+        deepcopy(learner) if history.shipments and (trial.problem.keeps_stock or trial.supply) else learner
+    )
     walk = _walk(learner, trial, really_shipped=on_facts is learner)
     trial = replace(trial, pipeline=learner.model.pipeline)  # with the fusion that the first forecast settled
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the learner has met the same gaps
         advised = walk if on_facts is learner else _walk(on_facts, trial, really_shipped=True)
-        methods, runs = _compared(trial, walk, learner)
+        methods, runs, is_bound = _compared(trial, walk, learner)
     for advice in list(on_facts.book.advice.values()):
         on_facts.book.advise(replace(advice, sources=(), trust=None, backtest=True))
     advised.latest = on_facts.latest_decision()  # which now says what is only the backtest's
     as_left = Stock(_on_newest(on_facts, trial), trial.pipeline.costs(on_facts.roster.regions))
-    return Backtest(on_facts, trial, walk, methods, runs, benchmark, advised, as_left)
+    unsaid = (event for event in trial.events if event in history.shipments and event not in history.sold_out)
+    sent = {event: as_left.book.sent(event) for event in unsaid}
+    warn_if_capped(
+        as_left, {e: regions for e, regions in sent.items() if regions}, keeps_stock=trial.problem.keeps_stock
+    )
+    return Backtest(on_facts, trial, walk, methods, runs, benchmark, advised, as_left, is_bound)
+
+
+def _supplied(learner: TrustLearner, trial: Trial, supply: Any, season_end: object) -> Supply | None:
+    """The first rounds are told the calendar's step. Labels that have none are all known from the start."""
+    learner.set_supply(supply, trial.events[-1] if season_end is None else season_end)
+    if (given := learner.book.supply) is not None:
+        countable = not np.isnan(instant(trial.events[0]))
+        learner.book.supply = replace(given, calendar=trial.events[:3] if countable else trial.events)
+    return learner.book.supply
 
 
 def _untracked(items: Sequence[Any], _: str) -> Sequence[Any]:
@@ -110,18 +137,17 @@ def _learner(problem: Problem, history: History, options: dict[str, Any]) -> Tru
 
 def _walk(learner: TrustLearner, trial: Trial, *, really_shipped: bool) -> Walk:
     history, walk = trial.history, Walk.empty(trial.history)
-    shipments = deque(sorted(history.shipments, key=event_key) if really_shipped else ())
+    shipments = sorted(history.shipments, key=event_key) if really_shipped else []
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "no source covers|check the decision", DataWarning
         )  # said once for all
         for item in trial.track(trial.items, "Learning"):
-            while isinstance(item, Round) and shipments and event_key(shipments[0]) < event_key(item.event):
-                _ship(learner, history, shipments.popleft())
+            if isinstance(item, Round):
+                _ship_up_to(learner, history, shipments, item)
             if isinstance(step := next(learner.follow([item])), Decision):
-                walk.add(step, history)
-    for event in shipments:
-        _ship(learner, history, event)
+                walk.add(step, trial)
+    _ship_up_to(learner, history, shipments, None)
     if walk.flags:
         event, region, reason = walk.flags[-1]
         message = (
@@ -135,19 +161,32 @@ def _walk(learner: TrustLearner, trial: Trial, *, really_shipped: bool) -> Walk:
 def _on_newest(learner: TrustLearner, trial: Trial) -> Book:
     """A copy of the learner's book, with the values that the history is scored on."""
     book = learner.book.copy()
-    for report in trial.history.reports("newest", with_skipped=trial.problem.keeps_stock):
-        book.add(Fact("demand", report.event, report.demand))
+    for report in trial.reports("newest"):
+        book.add(Fact("demand", report.event, report.demand, sold_out=report.sold_out or ()))
     return book
 
 
-def _ship(learner: TrustLearner, history: History, event: str) -> None:
-    if learner.accepts(event):
-        amounts = dict(zip(history.regions, history.shipments[event], strict=True))
-        learner.record_shipment({region: amounts[region] for region in learner.roster.regions}, event)
+def _ship_up_to(learner: TrustLearner, history: History, waiting: list[str], current: Round | None) -> None:
+    """Record the shipments that left before a round, or without one, all."""
+    book = learner.book
+    while waiting and (current is None or event_key(waiting[0]) < event_key(current.event)):
+        if learner.accepts(event := waiting.pop(0)):
+            _ship(learner, history, event, learner.roster.regions)
+    for event in sorted(
+        book.senders.keys() & waiting & book.arriving.keys()
+    ):  # on their way, with a longer lead time
+        _ship(learner, history, event, book.rounds_behind(event))
 
 
-def _compared(trial: Trial, walk: Walk, learner: TrustLearner) -> tuple[tuple[str, ...], simulator.Runs]:
-    """The methods' names, and their runs followed by those of the single sources."""
+def _ship(learner: TrustLearner, history: History, event: str, regions: Iterable[str]) -> None:
+    amounts = dict(zip(history.regions, history.shipments[event], strict=True))
+    learner.record_shipment({region: amounts[region] for region in regions}, event)
+
+
+def _compared(
+    trial: Trial, walk: Walk, learner: TrustLearner
+) -> tuple[tuple[str, ...], simulator.Runs, bool]:
+    """The methods' names, their runs and then the single sources', and whether the floor is a bound."""
     history, batches, shape = trial.history, list(blends.batches(trial)), walk.trust.shape
     corrected = bool(learner.model.corrections)
     trusts = {
@@ -157,13 +196,12 @@ def _compared(trial: Trial, walk: Walk, learner: TrustLearner) -> tuple[tuple[st
     trusts |= {"trust_alone": walk.trust} if corrected else {}
     benchmark, sources = ["benchmark"] * (trial.reference is not None), range(len(history.sources))
     rivals = ["textbook", "median", *trusts, *sources, *benchmark]
-    if trial.problem.keeps_stock:
+    if trial.is_sequential:
         tried = simulator.Simulator(trial, list(trusts.values())).allocate()
     else:
         tried = _without_stock(trial, batches, list(trusts.values()))[None]
     found = dict(zip(rivals, tried.swapaxes(0, 1), strict=True))
-    for name, allocations in (("learned", walk.allocations), ("floor", blends.foresight(trial, batches))):
-        found[name] = np.broadcast_to(allocations, (len(tried), *allocations.shape))
+    found["learned"] = found["floor"] = np.broadcast_to(walk.allocations, tried[:, 0].shape)
     names = (
         "learned",
         "equal",
@@ -175,7 +213,12 @@ def _compared(trial: Trial, walk: Walk, learner: TrustLearner) -> tuple[tuple[st
         "floor",
     )
     book = _on_newest(learner, trial) if trial.problem.keeps_stock else None
-    return names, simulator.best_runs(trial, book, np.stack([found[name] for name in (*names, *sources)], 1))
+    runs = simulator.best_runs(trial, book, np.stack([found[name] for name in (*names, *sources)], 1))
+    floor = len(names) - 1
+    runs.shipments[floor], runs.stock[floor], is_bound = foresight(
+        trial, batches, walk.received if trial.supply else None
+    )
+    return names, runs, is_bound
 
 
 def _without_stock(trial: Trial, batches: list[blends.EventGroup], trusts: list[Array]) -> Array:

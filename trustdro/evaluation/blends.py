@@ -15,7 +15,6 @@ from trustdro.engines import DROLayer
 from trustdro.evaluation.trial import Trial
 from trustdro.fusion import Blend
 from trustdro.labels import positions
-from trustdro.stock.review import worth_covering
 from trustdro.trust import simplex
 from trustdro.validation import Array
 
@@ -33,6 +32,7 @@ class EventGroup:
     forecasts: list[Forecast]  # on these regions, with every source's name
     blends: list[Blend]
     demand: Array
+    sold_out: Array
 
     @cached_property
     def present(self) -> Array:
@@ -40,7 +40,9 @@ class EventGroup:
 
     def losses(self, samples: torch.Tensor, layer: DROLayer) -> torch.Tensor:
         """Allocate on ``samples``, shape (events, N, K), and return the losses in the observed regions."""
-        return self.problem.block_loss(layer(samples), torch.from_numpy(self.demand), ~np.isnan(self.demand))
+        allocation = layer(samples)
+        known = ~np.isnan(self.demand) & ~(self.sold_out & (allocation.detach().numpy() > self.demand))
+        return self.problem.block_loss(allocation, torch.from_numpy(self.demand), known)
 
     def fused(self, trust: torch.Tensor) -> torch.Tensor:
         """The samples for trust of shape (H, K) or (events, H, K), shared among the sources present."""
@@ -81,19 +83,8 @@ def batches(trial: Trial) -> Iterator[EventGroup]:
                 forecasts,
                 list(map(pipeline.blend, forecasts)),
                 history.demand[rows][:, columns],
+                trial.sold_out_by_round[rows][:, columns],
             )
-
-
-def foresight(trial: Trial, batches: list[EventGroup]) -> Array:
-    """Shape (M, K). With stock, a shipment is for the demand until the next, as far as holding it pays."""
-    values, need = trial.problem.per_region(trial.demand.shape[1]), trial.history.demand.copy()
-    for row, span in enumerate(np.split(trial.demand, trial.rounds[1:])):
-        if len(span) > 1:
-            need[row] = np.nansum(worth_covering(values, len(span)) * span, 0)
-    allocations = np.full(need.shape, np.nan)
-    for batch in batches:
-        allocations[np.c_[batch.rows], batch.columns] = batch.foresight(need[batch.rows][:, batch.columns])
-    return allocations
 
 
 def alone(forecast: Forecast, fallback: torch.Tensor) -> torch.Tensor:

@@ -1,6 +1,6 @@
-"""The two ways in which a rival may turn its forecasts into shipments when stock carries over."""
+"""The two ways in which a rival may turn its forecasts into shipments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,16 @@ from trustdro.data import Forecast
 from trustdro.data.forecasts import even_levels, sample_at
 from trustdro.engines import DROLayer
 from trustdro.evaluation import blends, textbook
+from trustdro.evaluation.textbook import Limits
+from trustdro.online import divide
+from trustdro.problem.base import RegionValues, newsvendor_loss
 from trustdro.stock import review
 from trustdro.stock.net import lasting_over_cost, net_of_stock, net_problem
 from trustdro.stock.position import Position
+from trustdro.stock.prospect import Later, Prospect
 from trustdro.trust import simplex
 from trustdro.trust.pipeline import Pipeline
+from trustdro.trust.terms import affordable_floors
 from trustdro.validation import Array
 
 
@@ -54,30 +59,75 @@ class Beliefs:
         return cls(np.array(samples), np.array(quantiles))
 
 
-def net_demand(problem: Any, beliefs: Beliefs, position: Position) -> Array:
-    """The learner's own policy, with nothing learned. Shape (rivals, K)."""
+def rationed(budget: float | None, held: Array, share: Array, values: RegionValues) -> Limits:
+    """Each rival takes up to its ``share`` of what its depot has ``held``, or the least shipments."""
+    low = affordable_floors(values, held)
+    return Limits(
+        np.minimum(np.maximum(share, low @ values.usage), np.inf if budget is None else budget), low
+    )
+
+
+def net_demand(problem: Any, beliefs: Beliefs, position: Position, limits: Limits, *, period: int) -> Array:
+    """The learner's own policy, with nothing learned and no price on a supply. Shape (rivals, K)."""
     values, arrival = problem.per_region(beliefs.samples.shape[-1]), len(position.events) + 1
     paths = net_of_stock(list(torch.from_numpy(beliefs.samples[:arrival])), position, values)
     stock, net = (part.numpy() for part in torch.broadcast_tensors(*paths))
-    single = net_problem(problem, stock.reshape(-1, net.shape[-1]), net.reshape(-1, net.shape[-1]))
-    if len(later := beliefs.samples[arrival:]):
-        totals = review.cumulative(net, list(later), values, before=arrival - 1)
+    single: Any = net_problem(problem, stock.reshape(-1, net.shape[-1]), net.reshape(-1, net.shape[-1]))
+    given = {"budget": limits.budget, "bounds": (limits.low, None) if problem.bounded else None}
+    if period > 1:
+        totals = review.cumulative(
+            net, list(beliefs.samples[arrival:][: period - 1]), values, before=arrival - 1
+        )
         single, net = review.as_one_event(single, totals, values)
-        return DROLayer(single)(net).numpy()
-    return DROLayer(single)(net, over_cost=lasting_over_cost(values, stock, net)).numpy()
+        amounts = DROLayer(single)(net, **given).numpy()
+    else:
+        amounts = DROLayer(single)(net, over_cost=lasting_over_cost(values, stock, net), **given).numpy()
+    today = single.per_region(net.shape[-1])
+    if len(events := beliefs.samples[arrival - 1 :]) > period:
+        later = Later.of(
+            list(events.clip(values.lower, values.upper)), values, period=period, budget=problem.budget
+        )
+        if (lots := Prospect(today, net, later, budget=None).at(0.0)[1]) is not None:
+            low = np.maximum(lots.floors(amounts, today._replace(min_shipment=np.zeros(1))), limits.low)
+            net, support = lots.added_to(net, today), (today.lower, today.upper + lots.amounts.sum(-2).max(0))
+            amounts = DROLayer(replace(single, support=support))(
+                net, budget=limits.budget, bounds=(low, None)
+            ).numpy()
+    return _in_packs(amounts, net, today, limits)
 
 
-def weights(problem: Any, shape: tuple[int, ...], *, lead: int) -> Array:
+def weights(values: RegionValues, position: Position, *, period: int) -> Array:
     """What a unit of each event's demand counts for at the arrival, shape (events, K)."""
-    values = problem.per_region(shape[-1])
-    before = values.carry_over ** np.arange(lead, 0, -1)[:, None]
-    return np.vstack([before, review.worth_covering(values, shape[0] - lead)])
+    counted = (
+        np.ones((len(position.events), 1), bool) if position.passed_over is None else ~position.passed_over
+    )
+    before = values.carry_over ** counted[::-1].cumsum(0)[::-1] * counted
+    return np.vstack([before, review.worth_covering(values, period)])
 
 
-def order_up_to(problem: Any, beliefs: Beliefs, position: Position, *, textbook_safety: Array) -> Array:
+def order_up_to(
+    problem: Any, beliefs: Beliefs, position: Position, limits: Limits, *, period: int, textbook_safety: Array
+) -> Array:
     """The summed quantiles less the inventory position, both as much of them as is left at the arrival."""
-    kept = weights(problem, beliefs.quantiles.shape, lead=len(position.events))[:, None]
-    level = (kept * beliefs.quantiles).sum(0)
+    values, lead = problem.per_region(beliefs.samples.shape[-1]), len(position.events)
+    kept = weights(values, position, period=period)[:, None]
+    level = (kept * beliefs.quantiles[: lead + period]).sum(0)
     level[0] += textbook_safety
-    inventory = kept[0] * position.on_hand + (kept[: len(position.events)] * position.on_order).sum(0)
-    return textbook.within_limits(level - inventory, problem)
+    on_hand = kept[0] if position.passed_over is None else np.where(position.passed_over[0], 1.0, kept[0])
+    wanted = level - on_hand * position.on_hand - (kept[:lead] * position.on_order).sum(0)
+    return _in_packs(textbook.within_limits(wanted, problem, limits), wanted[:, None], values, limits)
+
+
+def _in_packs(amounts: Array, samples: Array, values: RegionValues, limits: Limits) -> Array:
+    """Round down, and then up where that saves most for the budget that it takes, while there is any."""
+    if not values.pack_size.any():
+        return amounts
+    down, up = (values.packed(amounts, rounding) for rounding in (np.floor, np.ceil))
+    costs = [
+        newsvendor_loss(samples - x[:, None], values.under_cost, values.over_cost).mean(1) for x in (down, up)
+    ]
+    spending = (up - down) * values.usage * (costs[1] < costs[0])
+    order = np.argsort(-divide(costs[0] - costs[1], spending), -1, kind="stable")
+    spent = np.take_along_axis(np.take_along_axis(spending, order, -1).cumsum(-1), order.argsort(-1), -1)
+    spare = (np.inf if limits.budget is None else limits.budget * (1 + 1e-12)) - down @ values.usage
+    return np.where((spending > 0) & (spent <= spare[:, None]), up, down)

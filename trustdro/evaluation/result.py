@@ -7,17 +7,19 @@ from statistics import median_low
 import numpy as np
 import pandas as pd
 
-from trustdro.book.accounts import table_of
+from trustdro.book.accounts import least_shortage, table_of
 from trustdro.book.facts import Advice
 from trustdro.book.fold import Stock
 from trustdro.data import History
-from trustdro.evaluation.gain import FEWEST_EVENTS, NEGLIGIBLE, Gain, measure_gain
-from trustdro.evaluation.simulator import POLICIES, Runs
+from trustdro.errors import InputError
+from trustdro.evaluation.gain import FEWEST_EVENTS, Gain, measure_gain
+from trustdro.evaluation.simulator import POLICIES, Runs, policy_names, rationing
 from trustdro.evaluation.trial import Trial
 from trustdro.evaluation.verdict import Match, on_source, verdict
-from trustdro.labels import positions
+from trustdro.labels import amount, positions
 from trustdro.online import divide
 from trustdro.problem.base import newsvendor_loss
+from trustdro.stock.pricing import Depot
 from trustdro.trust import Decision, TrustLearner
 from trustdro.validation import Array
 
@@ -48,6 +50,7 @@ class Walk:
     trust: Array  # (M, H, K)
     band: Array  # (M, 3, K): the 5%, 50% and 95% quantiles
     ranks: Array  # (M, 2, K): the shares of the samples below demand, and up to it
+    depots: list[Depot] = field(default_factory=list)
     flags: list[tuple[str, str, str]] = field(default_factory=list)  # event, region and reason
     latest: Decision | None = None
     count: int = 0
@@ -60,15 +63,23 @@ class Walk:
         )
         return cls(allocations, np.zeros((events, len(history.sources), regions)), band, ranks)
 
-    def add(self, decision: Decision, history: History) -> None:
+    @property
+    def received(self) -> Array:
+        """All that the depot has had by each round."""
+        held, left = np.array([(depot.held, depot.left) for depot in self.depots]).T
+        return np.maximum(held - np.append(0, left[:-1]), 0).cumsum()
+
+    def add(self, decision: Decision, trial: Trial) -> None:
+        history = trial.history
         row, columns = self.count, positions(decision.regions, history.regions)
         demand = history.demand[row, columns]
         self.allocations[row, columns], self.band[row][:, columns] = decision.allocation, decision.band
         self.trust[row, positions(decision.sources, history.sources)[:, None], columns] = decision.trust
         self.ranks[row][:, columns] = (
             (decision.samples < demand).mean(0),
-            (decision.samples <= demand).mean(0),
+            np.maximum((decision.samples <= demand).mean(0), trial.sold_out_by_round[row, columns]),
         )
+        self.depots += [decision.depot] if decision.depot else []
         self.flags += [(decision.event, *flag) for flag in decision.flags.items()]
         self.latest, self.count = decision, row + 1
 
@@ -110,7 +121,12 @@ class Backtest:
     flags : DataFrame
         The ``event``, ``region``, ``allocation`` and ``reason`` of each flagged decision.
     policies : Series
-        With stock: which of "net demand" and "order-up-to" served each method and source better.
+        With stock: which of "net demand" and "order-up-to" served each method and source better. With a
+        supply, that comes with "first come first served" or "even split".
+    depot : DataFrame
+        With a supply: what each method had left in the depot after each round's shipment.
+    floor_is_bound : bool
+        False if the floor looks at one event at a time, because the program over all is too large.
     benchmark : str or None
     """
 
@@ -122,6 +138,7 @@ class Backtest:
     benchmark: str | None
     advised: Walk  # the learner's decisions on the real shipments; without any, or without stock, the walk
     as_left: Stock  # a copy of its book, which later steps do not change
+    floor_is_bound: bool
 
     def __repr__(self) -> str:
         return f"Backtest({len(self.losses)} events. {self.gain.verdict})"
@@ -141,17 +158,29 @@ class Backtest:
     @property
     def shipments(self) -> Array:
         """At each round's event, shape (methods and then sources, M, K)."""
-        return np.where(self.trial.covered, self.runs.shipments[:, self.trial.rounds], np.nan)
+        return np.where(self.trial.covered, self.trial.by_round(self.runs.shipments), np.nan)
 
     @property
     def stock(self) -> Array:
         """On hand before each of the `shipments`."""
-        return self.runs.stock[:, self.trial.rounds]
+        return self.trial.by_round(self.runs.stock)
 
     @property
     def policies(self) -> pd.Series:
         names = [*self.methods, *(f"{source} alone" for source in self.history.sources)]
-        return pd.Series([POLICIES[index] for index in self.runs.policy], names)
+        policies = pd.Series(np.array(policy_names(self.trial))[self.runs.policy].tolist(), names)
+        if self.trial.supply:
+            policies["learned"], policies["floor"] = f"{POLICIES[0]}, priced", "planned with demand known"
+        return policies
+
+    @cached_property
+    def depot(self) -> pd.DataFrame:
+        if self.trial.supply is None:
+            raise InputError("this backtest has no depot; give it a supply")
+        drawn = np.nansum(self.shipments[: len(self.methods)] * self.trial.values.usage, -1).cumsum(-1)
+        left = self.walk.received - drawn
+        left = np.where(left > 1e-9 * self.walk.received, left, 0.0)
+        return pd.DataFrame(left.T, pd.Index(self.history.events, name="event"), list(self.methods))
 
     @cached_property
     def flags(self) -> pd.DataFrame:
@@ -197,12 +226,11 @@ class Backtest:
     @cached_property
     def shortage(self) -> Array:
         """Demand less what was there, at every scored event of each run. A negative one is a leftover."""
-        return self.trial.demand - self.runs.stock - self.runs.shipments
+        return least_shortage(self.trial.demand - self.runs.stock - self.runs.shipments, self.trial.sold_out)
 
     @cached_property
     def _cell_losses(self) -> Array:
-        values = self.trial.problem.per_region(len(self.history.regions))
-        return newsvendor_loss(self.shortage, values.under_cost, values.over_cost)
+        return newsvendor_loss(self.shortage, self.trial.values.under_cost, self.trial.values.over_cost)
 
     @cached_property
     def _scored(self) -> Array:
@@ -210,7 +238,7 @@ class Backtest:
 
     @property
     def region_losses(self) -> Array:
-        return self._cell_losses[0, self.trial.rounds]
+        return self.trial.by_round(self._cell_losses[0])
 
     def _by_event(self, losses: Array, names: tuple[str, ...]) -> pd.DataFrame:
         index = pd.Index(self.trial.events, name="event")
@@ -231,7 +259,10 @@ class Backtest:
     @cached_property
     def _own_cells(self) -> Array:
         """The scored events and regions that each source's own forecast served, with the sources first."""
-        return self.trial.by_event(self._present).swapaxes(0, 1) & self._scored
+        return (
+            self._present.swapaxes(0, 1)[:, self.trial.serving, np.arange(self._scored.shape[1])]
+            & self._scored
+        )
 
     @cached_property
     def coverage(self) -> pd.Series:
@@ -241,9 +272,7 @@ class Backtest:
     @cached_property
     def negligible(self) -> float:
         """A mean loss up to this is rounding, and gives no ratios."""
-        values = self.trial.problem.per_region(len(self.history.regions))
-        stake = (values.under_cost + values.over_cost) * np.abs(self.trial.demand)
-        return NEGLIGIBLE * float(np.nansum(stake)) / len(self.losses)
+        return self.trial.rounding_loss / len(self.losses)
 
     @property
     def latest_losses(self) -> pd.DataFrame:
@@ -318,7 +347,11 @@ class Backtest:
     def band_coverage(self) -> float:
         demand, (low, _, high) = self.history.demand, self.walk.band.transpose(1, 0, 2)
         slack = 1e-12 * np.abs(demand)
-        return float(((low <= demand + slack) & (demand - slack <= high))[self._judged].mean())
+        return float(
+            (((low <= demand + slack) | self.trial.sold_out_by_round) & (demand - slack <= high))[
+                self._judged
+            ].mean()
+        )
 
     def calibration(self, widths: Array) -> Array:
         """How often demand lay within the stated central bands of these widths."""
@@ -327,10 +360,11 @@ class Backtest:
 
     @cached_property
     def service(self) -> pd.DataFrame:
-        shortage, demand = self.shortage[: len(self.methods), self._scored], self.trial.demand[self._scored]
+        shortage = self.shortage[: len(self.methods), self._scored]
+        there = (self.runs.stock + self.runs.shipments)[: len(self.methods), self._scored]
         short, spare = (np.maximum(side, 0).sum(1) for side in (shortage, -shortage))
         columns = {
-            "met": 1 - divide(short, demand.sum()),
+            "met": 1 - divide(short, (there + shortage).sum(1)),
             "short": short / len(self.losses),
             "spare": spare / len(self.losses),
         }
@@ -347,12 +381,19 @@ class Backtest:
             "benchmark": f"benchmark {self.benchmark}",
             "trust_alone": "learned trust, uncorrected",
             "hindsight": "best fixed trust in hindsight",
-            "floor": "perfect foresight",
+            "floor": "perfect foresight" if self.floor_is_bound else "foresight, one event at a time",
         }
 
     @property
+    def sold_out(self) -> int:
+        """How many of the scored outcomes are lower bounds. With any, the fill rate is an upper one."""
+        return int((self.trial.sold_out & self._scored).sum())
+
+    @property
     def remarks(self) -> dict[str, str]:
-        """Sentences on what was known ("timing"), the gain's "shares", the "band" and any "stock"."""
+        """Sentences on what was known ("timing"), the gain's "shares", the "band", and on any "stock",
+        "supply" and events that "sold_out".
+        """
         means, shares = self.losses.mean(), ""
         if "trust_alone" in self.methods and (equal := self.yardstick("equal")) > 0:
             trust, rest = (
@@ -361,6 +402,7 @@ class Backtest:
             )
             shares = (
                 f"Of the loss with equal trust, learned trust {_saves(trust)} and the corrections "
+                f"{'together with pricing the supply ' * bool(self.trial.supply)}"
                 f"{_saves(rest, 'another ' * bool(trust > 0))}."
             )
         start = (
@@ -368,16 +410,45 @@ class Backtest:
             if self.trial.scored[WARM_UP:].any()
             else "The spread is hardly known after so few events: demand"
         )
-        band = f"{start} lay within the stated 5% to 95% band {self.band_coverage:.0%} of the time."
+        often = "at most " * bool(self.sold_out) + f"{self.band_coverage:.0%}"
+        band = f"{start} lay within the stated 5% to 95% band {often} of the time."
         timing = TIMINGS[self.timing].format(delay=self.delay)
-        return {"timing": timing, "shares": shares, "band": band, "stock": self._on_stock()}
+        limits = {"stock": self._on_stock(), "supply": self._on_supply(), "sold_out": self._on_sell_outs()}
+        return {"timing": timing, "shares": shares, "band": band, **limits}
+
+    def _on_sell_outs(self) -> str:
+        if not self.sold_out:
+            return ""
+        return (
+            f"{self.sold_out:,} of {self._scored.sum():,} outcomes sold out, so demand was at least that. "
+            "Only a sure shortage counts there: the losses are lower bounds, which favour sending more."
+        )
+
+    def _on_supply(self) -> str:
+        if not (depots := self.walk.depots):
+            return ""
+        received, ways = amount(self.walk.received[-1]), " or ".join(rationing(self.trial))
+        sentences = [
+            f"The depot had received {received} by the last round, and had {amount(depots[-1].left)} left. "
+            f"The season ends at {depots[-1].season_end}.",
+            f"The baselines ration it without a price ({ways}), so our gain includes that of pricing.",
+        ]
+        if self.trial.season_goes_on:
+            sentences.append("The season goes on, and the losses give no credit for what is left.")
+        if blind := sum(depot.forecast_until is not None for depot in depots):
+            sentences.append(f"In {blind:,} round(s) the last forecast stood in for the rest of the season.")
+        return " ".join(sentences)
 
     def _on_stock(self) -> str:
         if not self.trial.problem.keeps_stock:
             return ""
-        idle = int(np.delete(self._scored, self.trial.rounds, 0).any(1).sum())
+        idle = int(np.delete(self._scored, self.trial.arrivals.ravel(), 0).any(1).sum())
         advice = self._latest_advice
-        leads, review = sorted({item.lead_time for item in advice}), max(item.review for item in advice)
+        extras, review = (
+            set(self.trial.values.extra_lead.astype(int).tolist()),
+            max(item.review for item in advice),
+        )
+        leads = sorted({item.lead_time + extra for item in advice for extra in extras})
         lead_time = f"{leads[0]} to {leads[-1]}" if len(leads) > 1 else leads[0]
         sentences = [f"Shipments were taken to have a lead time of {lead_time} event(s)."]
         if review > 1:

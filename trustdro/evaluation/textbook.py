@@ -4,21 +4,29 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from trustdro.book.calendar import Calendar
-from trustdro.book.facts import Book
+from trustdro.book.facts import Advice, Book, at_own_events
 from trustdro.data import Forecast, Report
 from trustdro.data.forecasts import median_of_sources
 from trustdro.engines import DROLayer
 from trustdro.evaluation.trial import Trial
+from trustdro.labels import positions
 from trustdro.online import divide
 from trustdro.validation import Array
 
 WINDOW = 60
+
+
+class Limits(NamedTuple):
+    """On one round of several rivals."""
+
+    budget: Any  # None, a number or shape (rivals,)
+    low: Array
 
 
 def stated_quantiles(forecast: Forecast, problem: Any) -> Array:
@@ -44,12 +52,15 @@ def error_quantiles(errors: Array, levels: Array) -> Array:
     return np.nan_to_num(low + (rank - np.floor(rank)) * (high - low))
 
 
-def within_limits(wanted: Array, problem: Any) -> Array:
-    """Keep amounts, shape (..., K), at zero or more, cut them to fit the budget, and meet any constraints."""
-    wanted = np.maximum(wanted, 0)
-    if problem.budget is not None:
-        spent = np.nansum(problem.usage * wanted, -1, keepdims=True)
-        wanted *= np.where(spent > problem.budget, divide(problem.budget, spent), 1.0)
+def within_limits(wanted: Array, problem: Any, limits: Limits | None = None) -> Array:
+    """Keep amounts, shape (..., K), within the bounds, cut them to fit the budget, and meet constraints."""
+    budget, low = limits or Limits(problem.budget, problem.min_shipment)
+    wanted = np.minimum(np.maximum(wanted, low), problem.max_shipment)
+    if budget is not None:
+        low = low + 0 * wanted  # with NaN where nothing is allocated
+        floors, extra = (np.nansum(problem.usage * part, -1) for part in (low, wanted - low))
+        spare = np.maximum(budget - floors, 0)
+        wanted = low + (wanted - low) * np.where(extra > spare, divide(spare, extra), 1.0)[..., None]
     if problem.constraints is None:
         return wanted
     return DROLayer(replace(problem, radius=0.0))(torch.from_numpy(wanted[..., None, :])).numpy()
@@ -62,7 +73,10 @@ def median_as_stated(trial: Trial) -> Array:
 
 
 def allocate(trial: Trial) -> Array:
-    """Shape (M, K). The errors are those of the last 60 events with a known outcome, as then known."""
+    """Shape (M, K). The errors are those of the last 60 events with a known outcome, as then known.
+
+    An event that sold out has none below zero.
+    """
     history, problem = trial.history, trial.problem
     row_of = {event: row for row, event in enumerate(history.events)}
     medians, known, allocations = (np.full(history.demand.shape, np.nan) for _ in range(3))
@@ -73,6 +87,8 @@ def allocate(trial: Trial) -> Array:
             known[row] = [
                 item.demand.get(region, old) for region, old in zip(history.regions, known[row], strict=True)
             ]
+            sold_out = np.isin(history.regions, list(item.sold_out or ()))
+            known[row] = np.where(sold_out, np.maximum(known[row], medians[row]), known[row])
             recent = sorted({*recent, row})[-WINDOW:] if item.demand else recent
         else:
             medians[row] = critical_quantile(item.forecast, problem)
@@ -82,40 +98,65 @@ def allocate(trial: Trial) -> Array:
     return allocations
 
 
+class _Expected(NamedTuple):
+    """What a round expected of the events before its arrival, the arrival, and any after it."""
+
+    before: list[str]
+    arrivals: tuple[str, ...]  # one for all regions, or one for each
+    weights: Array  # (events, K)
+    medians: Array
+
+
 class PastErrors:
-    """With stock: the errors of the last 60 rounds whose outcome is known, as they are known now."""
+    """In a simulation: the errors of the last 60 rounds whose outcome is known, as they are known now."""
 
-    def __init__(self, regions: tuple[str, ...]) -> None:
-        self._regions, self._demand = regions, dict[str, Array]()
-        self._rounds: deque[tuple[list[str], Array, Array]] = deque(maxlen=10 * WINDOW)
+    def __init__(self, regions: tuple[str, ...], book: Book) -> None:
+        self._regions, self._book, self._outcomes = regions, book, dict[str, Array]()
+        self._rounds: deque[_Expected] = deque(maxlen=10 * WINDOW)
 
-    def note(self, event: str, book: Book) -> None:
-        if event in book.of("demand"):
-            self._demand[event] = book.row("demand", event, self._regions)
+    def note(self, event: str) -> None:
+        if event in self._book.of("demand"):
+            demand, sold_out = (
+                self._book.row("demand", event, self._regions),
+                self._book.sold_out(event, self._regions),
+            )
+            self._outcomes[event] = np.column_stack([demand, np.where(sold_out, 0, -np.inf)])
 
-    def expect(self, events: list[str], weights: Array, medians: Array, columns: Array) -> None:
-        """A round's events up to the arrival, and its weights and medians for those and any after it."""
+    def expect(self, before: list[str], advice: Advice, weights: Array, medians: Array) -> None:
         wide = np.full((2, len(weights), len(self._regions)), np.nan)
-        wide[..., columns] = weights, medians
-        self._rounds.append((events, wide[0], wide[1]))
+        arrivals: tuple[str, ...] = (advice.event,)
+        wide[..., positions(advice.regions, self._regions)] = weights, medians
+        if advice.arrivals:
+            own = dict(zip(advice.regions, advice.arrivals, strict=True))
+            arrivals = tuple(own.get(region, advice.arrivals[0]) for region in self._regions)
+        self._rounds.append(_Expected(before, arrivals, wide[0], wide[1]))
 
     def of_one_event(self, columns: Array) -> Array:
         """At the arrival."""
-        known = (item for item in reversed(self._rounds) if item[0][-1] in self._demand)
-        errors = (self._demand[events[-1]] - medians[len(events) - 1] for events, _, medians in known)
-        return self._latest(errors, columns)
+        known = (item for item in reversed(self._rounds) if self._outcomes.keys() >= set(item.arrivals))
+        return self._latest(
+            (self._error(item.arrivals, item.medians[len(item.before)]) for item in known), columns
+        )
 
-    def of_sums(self, columns: Array, book: Book) -> Array:
+    def of_sums(self, columns: Array) -> Array:
         """Of the weighted sum over all the events that a round reckoned with."""
-        return self._latest(self._summed(book.calendar), columns)
+        return self._latest(self._summed(self._book.calendar), columns)
 
     def _summed(self, calendar: Calendar) -> Iterator[Array]:
-        unknown = np.full(len(self._regions), np.nan)
-        for events, weights, medians in reversed(self._rounds):
-            after, covered = calendar.place[events[-1]] + 1, len(weights) - len(events)
-            span = events + calendar.events[after : after + covered]
-            if len(span) == len(weights) and span[-1] in self._demand:
-                yield (weights * ([self._demand.get(event, unknown) for event in span] - medians)).sum(0)
+        for before, arrivals, weights, medians in reversed(self._rounds):
+            places, steps = [calendar.place[event] for event in arrivals], len(weights) - len(before)
+            if max(places) + steps <= len(calendar.events):
+                span: list[tuple[str, ...]] = [(event,) for event in before]
+                span += [tuple(calendar.events[place + step] for place in places) for step in range(steps)]
+                if self._outcomes.keys() >= set(span[-1]):
+                    yield (weights * list(map(self._error, span, medians))).sum(0)
+
+    def _error(self, events: tuple[str, ...], medians: Array) -> Array:
+        """It is never below zero where it sold out."""
+        if not self._outcomes.keys() >= set(events):
+            return np.full(len(self._regions), np.nan)
+        demand, least = at_own_events(self._outcomes.__getitem__, events).T
+        return np.maximum(demand - medians, least)
 
     def _latest(self, errors: Iterator[Array], columns: Array) -> Array:
         return np.reshape(list(islice(errors, WINDOW)), (-1, len(self._regions)))[:, columns]

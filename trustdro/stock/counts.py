@@ -13,6 +13,7 @@ from trustdro.book.rounds import Fact
 from trustdro.errors import DataWarning, InputError
 from trustdro.labels import listing
 from trustdro.stock.position import Position, Schedule
+from trustdro.stock.stagger import Stagger
 from trustdro.validation import Array
 
 
@@ -29,18 +30,20 @@ class Count:
         return list({**self.stock, **self.on_order})
 
 
-def record(book: Book, count: Count, schedule: Schedule, *, dated: bool) -> None:
+def record(book: Book, count: Count, schedule: Schedule, *, dated: bool, stagger: Stagger) -> None:
     """A count comes before the first event that had not happened. ``dated`` says if the round has a date."""
     events, lead_time = schedule.events, schedule.lead_time
     now = max(len(events) - 1 - (lead_time if dated else min(lead_time, schedule.unreported)), 0)
     if count.regions and lead_time >= len(events):
         _lacks_lead_time(count, schedule)
-    for date in dict.fromkeys(map(count.dates.get, count.regions)):
-        regions = [region for region in count.regions if count.dates.get(region) == date]
+    groups: dict[tuple[str | None, int], list[str]] = {}
+    for region, extra in zip(count.regions, stagger.of(count.regions).tolist(), strict=True):
+        groups.setdefault((count.dates.get(region), extra), []).append(region)
+    for (date, extra), regions in groups.items():
         first = now if date is None else _first_after(events, date)
         stock = {region: count.stock[region] for region in regions if region in count.stock}
         on_order = {region: count.on_order[region] for region in regions if region in count.on_order}
-        if arrivals := events[first : min(first + lead_time, len(events) - 1)]:
+        if arrivals := (events + schedule.after)[first : min(first + lead_time, len(events) - 1) + extra]:
             _order(book, on_order, arrivals)
         else:
             stock = _with_orders(stock, on_order)
@@ -161,8 +164,14 @@ def only_a_backtests(
     """The part of the stock on hand, and of that on order, that rests on a backtest's advice and no fact."""
 
     def assumed(event: str) -> Array:
-        sent, backtest = book.sent(event), event in book.advice and book.advice[event].backtest
-        return np.array([backtest and region not in sent for region in regions])
+        sent, rounds = book.sent(event), book.rounds_behind(event)
+        own = (book.advice.get(rounds.get(region, event)) for region in regions)
+        return np.array(
+            [
+                bool(advice and advice.backtest) and r not in sent
+                for r, advice in zip(regions, own, strict=True)
+            ]
+        )
 
     on_hand, on_order = position.since_count()
     first = next(book.calendar.place[e] for e in (*position.events, arrival) if e in book.calendar.place)

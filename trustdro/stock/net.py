@@ -112,7 +112,10 @@ def net_of_stock(
     stock, on_order = torch.from_numpy(position.on_hand)[..., None, :], torch.from_numpy(position.on_order)
     for index, count in enumerate(torch.from_numpy(position.counts)):
         stock = torch.where(count.isnan(), stock, count)
-        stock = _rolled(paths[index : index + 1], stock, on_order[index : index + 1], share)
+        rolled = _rolled(paths[index : index + 1], stock, on_order[index : index + 1], share)
+        if position.passed_over is not None and index < len(paths):
+            rolled = torch.where(torch.from_numpy(position.passed_over[index]), stock, rolled)
+        stock = rolled
     return stock, arrival - stock
 
 

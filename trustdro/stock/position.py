@@ -29,6 +29,8 @@ class Schedule:
     lead_time: int
     leaves: str | None  # the first event that had not happened, if it has a name
     review: int
+    after: list[str]  # the later events that the round forecasts
+    before: list[str]  # and the earlier ones that lie before the calendar
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Position:
     on_hand: Array  # (K,): carried into the first event
     on_order: Array  # (L, K): what arrives for each event
     counts: Array  # (L + 1, K): the stock found before each event and the arrival, or NaN
+    passed_over: Array | None = None  # (L, K): the events that do not come before a region's own arrival
 
     def since_count(self) -> tuple[Array, Array]:
         """The stock at each region's last count, or else at the start, and the shipments from there on."""
@@ -49,13 +52,39 @@ class Position:
         return on_hand, on_order
 
 
-def enter(book: Book, current: Round, *, delay: int, counted: bool = False) -> Schedule:
+def enter_without_stock(book: Book, current: Round, *, delay: int, from_depot: bool) -> Schedule:
+    """Only a depot needs to know when its shipment leaves."""
+    book.calendar.decide(current.event)
+    events, after = (
+        book.calendar.events[: book.calendar.place[current.event] + 1],
+        sorted(current.later, key=event_key),
+    )
+    if not from_depot:
+        return Schedule(events, 0, 0, None, 1, after, [])
+    earlier = _earlier(current)
+    before = _before(events, earlier)
+    return Schedule(
+        events, 0, *_departure(before + events, earlier, current.issue, usual=delay), 1, after, before
+    )
+
+
+def _before(events: list[str], earlier: list[str]) -> list[str]:
+    return [event for event in earlier if event_key(event) < event_key(events[0])]
+
+
+def _earlier(current: Round) -> list[str]:
+    return sorted(
+        (event for event in current.earlier if event_key(event) < event_key(current.event)), key=event_key
+    )
+
+
+def enter(book: Book, current: Round, *, delay: int, counted: bool = False, extra_lead: int = 0) -> Schedule:
     """Give a round its place in the book, and note what it expects of each event that it reckons with."""
     calendar, own = book.calendar, current.event
     calendar.decide(own)
     rounds = calendar.rounds[max(calendar.number[own] - gaps.REMEMBERED, 0) : calendar.number[own] + 1]
     previous = book.advice[rounds[-2]] if len(rounds) > 1 else None
-    earlier = sorted((event for event in current.earlier if event_key(event) < event_key(own)), key=event_key)
+    earlier, after = _earlier(current), sorted(current.later, key=event_key)
     _expect_up_to(book, current, earlier, previous, counted=counted)
 
     usual = previous.lead_time if previous else delay
@@ -66,12 +95,13 @@ def enter(book: Book, current: Round, *, delay: int, counted: bool = False) -> S
     events = gaps.completed(calendar.events[: calendar.place[own] + 1], first)
     places = {event: first + index for index, event in enumerate(events[first:])}
     review = current.review or gaps.review_period([places.get(e, calendar.place[e]) for e in rounds])
-    for event in sorted(current.later, key=event_key)[: review - 1]:
+    for event in after[: extra_lead + review - 1]:
         _expect(book, event, current.later[event])
     if previous and own not in book.advice:
         gaps.warn_of_gap(events, previous.event, review=max(review, previous.review))
-    lead_time, leaves = _departure(events, earlier, current.issue, usual=usual)
-    return Schedule(events, len(events) - 1 - first, lead_time, leaves, review)
+    before = _before(events, earlier)
+    lead_time, leaves = _departure(before + events, earlier, current.issue, usual=usual)
+    return Schedule(events, len(events) - 1 - first, lead_time, leaves, review, after, before)
 
 
 def _expect_up_to(
@@ -94,7 +124,6 @@ def _departure(
     events: list[str], earlier: list[str], issue: Issue | None, *, usual: int
 ) -> tuple[int, str | None]:
     """The lead time, and the first event that had not happened when the round was made."""
-    events = [event for event in earlier if event_key(event) < event_key(events[0])] + events
     lead_time = usual
     if issue is not None and are_alike(issue.date, events[0]):
         past = instant(issue.date) if issue.cutoff else math.nextafter(instant(issue.date), -math.inf)
@@ -117,16 +146,23 @@ def _expect(book: Book, event: str, forecast: Forecast) -> None:
     book.add(Fact("expected", event, {region: median for region, median in medians if median == median}))
 
 
-def position_of(stock: Stock, schedule: Schedule, regions: tuple[str, ...], *, delay: int) -> Position:
+def position_of(
+    stock: Stock, schedule: Schedule, regions: tuple[str, ...], *, delay: int, extra_lead: Array
+) -> Position:
+    """It reaches to the last of the regions' arrivals."""
     book, room = stock.book, max(schedule.lead_time, delay * schedule.review) + OVERDUE
-    *events, _ = span = _uncertain(stock, schedule, regions, room=room)
+    span = _uncertain(stock, schedule, regions, room=room) + schedule.after[: extra_lead.max()]
+    events = span[:-1]
     place = next(book.calendar.place[event] for event in span if event in book.calendar.place)
     carried = stock.carried(span[0], place)[..., positions(regions, stock.costs.regions)]
     on_hand, *on_order = np.broadcast_arrays(carried, *(book.shipped(event, regions) for event in events))
     counts = np.array([book.row("count", event, regions) for event in span])
-    return Position(
-        tuple(events), on_hand.copy(), np.reshape(on_order, (len(events), *on_hand.shape)), counts
-    )
+    orders = np.reshape(on_order, (len(events), *on_hand.shape))
+    if not extra_lead.any():
+        return Position(tuple(events), on_hand.copy(), orders, counts)
+    passed_over = np.arange(len(events))[:, None] >= len(events) - extra_lead.max() + extra_lead
+    orders = np.moveaxis(np.moveaxis(orders, 0, -2) * ~passed_over, -2, 0)
+    return Position(tuple(events), on_hand.copy(), orders, counts, passed_over)
 
 
 def _uncertain(stock: Stock, schedule: Schedule, regions: tuple[str, ...], *, room: int) -> list[str]:

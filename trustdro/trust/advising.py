@@ -1,24 +1,32 @@
 """From a solved plan to the advice, and to the `Decision` that explains it."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from trustdro import engines
+from trustdro.book.facts import Advice
 from trustdro.book.fold import Stock
-from trustdro.errors import DataWarning, InputError
-from trustdro.labels import listing
+from trustdro.data import Issue, Round
+from trustdro.engines.rounding import in_packs, packable
+from trustdro.errors import DataWarning
+from trustdro.labels import event_key, listing
 from trustdro.problem import Problem
 from trustdro.stock import review
 from trustdro.stock.counts import only_a_backtests
+from trustdro.stock.position import Schedule
+from trustdro.stock.prospect import Later
+from trustdro.stock.season import Season
 from trustdro.trust.decision import Decision
 from trustdro.trust.flags import flags_of
 from trustdro.trust.magnitude import RECENT_EVENTS
 from trustdro.trust.model import Model
-from trustdro.trust.plan import Plan
+from trustdro.trust.pipeline import Pipeline
+from trustdro.trust.plan import Plan, forecasts_from
 from trustdro.trust.roster import Roster
 from trustdro.trust.run import Run
+from trustdro.trust.terms import looks_ahead, terms_of
 from trustdro.validation import Array
 
 SPREAD_KNOWN_AFTER = 5  # events
@@ -33,22 +41,73 @@ class Need(NamedTuple):
 
 
 def need_of(plan: Plan, run: Run) -> Need:
+    problem = run.layer.problem.with_budget(plan.budget)
     if not plan.later:
-        return Need(run.layer.problem, run.net)
+        return Need(problem, run.net)
     later = [run.samples_of(forecast) for forecast in plan.later]
     totals = review.cumulative(run.net, later, run.values, before=len(plan.horizons) - 1)
-    return Need(*review.as_one_event(run.layer.problem, totals, run.values), totals)
+    return Need(*review.as_one_event(problem, totals, run.values), totals)
 
 
-def allocation_for(plan: Plan, run: Run, need: Need, *, whole_units: bool) -> Array:
-    allocation = run.allocation.numpy().copy()
-    if plan.later:
-        allocation = need.problem.with_budget(plan.budget).solve(need.samples, run.layer.engine).allocation
-    if not whole_units:
-        return allocation
-    if not need.problem.by_region:
-        raise InputError("whole units are only available for an AllocationProblem")
-    return engines.whole_units(need.problem.with_budget(plan.budget), need.samples, allocation)
+def look_ahead(
+    plan: Plan,
+    run: Run,
+    pipeline: Pipeline,
+    current: Round,
+    *,
+    review: int,
+    season: Season | None,
+    whole_units: bool,
+) -> Need:
+    """Give the plan what the round says of later events, and return its need with bounds in whole packs."""
+    far = season is not None or (looks_ahead(pipeline.problem) and len(current.later) >= review)
+    own = pipeline.stagger.forecasts(current, len(current.later) + 1 if far else review)
+    forecasts = forecasts_from(own, plan.forecast, review=review)
+    plan.later = tuple(forecasts[1:review])
+    need = need_of(plan, run)
+    need = need._replace(problem=packable(need.problem, whole_units=whole_units))
+    if far:
+        events = [run.demand, *map(run.samples_of, forecasts[1 : len(own)])]
+        stated = packable(pipeline.layer(plan.forecast.regions).problem, whole_units=whole_units)
+        later = Later.of(events, stated.per_region(run.demand.shape[1]), period=review, budget=stated.budget)
+        until = max([current.event, *current.later], key=event_key)
+        plan.terms = terms_of(need.problem, need.samples, later, season, until=until)
+    return need
+
+
+def advice_of(
+    plan: Plan,
+    allocation: Array,
+    roster: Roster,
+    listed: tuple[str, ...],
+    issue: Issue | None,
+    schedule: Schedule,
+) -> Advice:
+    forecast = plan.forecast
+    return Advice(
+        plan.event,
+        listed,
+        forecast.regions,
+        allocation,
+        issue,
+        lead_time=schedule.lead_time,
+        leaves=schedule.leaves,
+        review=schedule.review,
+        sources=forecast.sources,
+        trust=plan.proposal.trust[roster.cells(forecast)],
+        arrivals=plan.horizons[-1].arrivals,
+    )
+
+
+def allocation_for(plan: Plan, run: Run, need: Need) -> Array:
+    """The run has solved for the arrival alone, which is what learning judges."""
+    problem, samples, allocation = need.problem, need.samples, run.allocation.numpy().copy()
+    if plan.terms is not None:
+        problem, samples = plan.terms.applied(problem, samples)
+        allocation = problem.solve(samples, "exact").allocation
+    elif plan.later:
+        allocation = problem.solve(samples, run.layer.engine).allocation
+    return in_packs(problem, samples, allocation) if problem.has_packs else allocation
 
 
 def decision_of(plan: Plan, need: Need, model: Model, roster: Roster, known: Stock) -> Decision:
@@ -58,6 +117,7 @@ def decision_of(plan: Plan, need: Need, model: Model, roster: Roster, known: Sto
     named = dict.fromkeys((*(model.pipeline.regions or ()), *roster.regions, *advice.listed))
     corrected = np.ones(len(advice.regions), bool) if plan.uncorrected is None else ~plan.uncorrected
     factor = settings["level"].parameters["factor"] if "level" in settings else 1.0
+    problem, net = plan.terms.applied(need.problem, need.samples) if plan.terms else need[:2]
     return Decision(
         event=plan.event,
         sources=plan.forecast.sources,
@@ -74,10 +134,12 @@ def decision_of(plan: Plan, need: Need, model: Model, roster: Roster, known: Sto
             else (run.demand[0] != run.demand[-1]).any()
         ),
         flags=_flags(plan, run, known) if need.problem.by_region else {},
-        problem=need.problem,
-        net=need.samples.copy(),
+        problem=problem,
+        net=net.copy(),
         expected_shortage=_shortage(need, run, advice.allocation),
+        arrivals=advice.arrivals,
         **_stock(plan, known),
+        **_later_needs(plan, advice.allocation, run),
     )
 
 
@@ -85,6 +147,16 @@ def _shortage(need: Need, run: Run, allocation: Array) -> Array:
     if need.totals is not None:
         return review.expected_shortage(need.totals, allocation, run.values)
     return np.maximum(need.samples - allocation, 0).mean(0) if need.problem.by_region else np.zeros(0)
+
+
+def _later_needs(plan: Plan, allocation: Array, run: Run) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if plan.terms and (depot := plan.terms.depot):
+        left = depot.held - float(allocation @ run.values.usage)
+        found["depot"] = replace(depot, left=left * (left > 1e-12 * depot.held) + 0.0)
+    if plan.terms and plan.terms.for_today is not None and plan.terms.lots:
+        found["for_later"] = np.clip(allocation - plan.terms.for_today, 0, plan.terms.lots.amounts.sum(0))
+    return found
 
 
 def _stock(plan: Plan, known: Stock) -> dict[str, Any]:
@@ -106,10 +178,9 @@ def _flags(plan: Plan, run: Run, known: Stock) -> dict[str, str]:
     recent = reversed(book.calendar.rounds[max(number - RECENT_EVENTS, 0) : number])
     outcomes = [(event, book.values("demand", event, known.moment)) for event in recent]
     usual = float(run.demand.max()) if plan.usual is None else plan.usual
-    critical = run.layer.problem.per_region(len(plan.forecast.regions)).critical
-    return flags_of(
-        plan.forecast, run.allocation.numpy(), run.demand, outcomes, critical=critical, usual=usual
-    )
+    values, allocation = run.layer.problem.per_region(len(plan.forecast.regions)), run.allocation.numpy()
+    chosen = allocation * (allocation > values.min_shipment)  # a least shipment is the planner's own word
+    return flags_of(plan.forecast, chosen, run.demand, outcomes, critical=values.critical, usual=usual)
 
 
 def warn_of(decision: Decision) -> None:

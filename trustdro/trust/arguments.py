@@ -10,7 +10,7 @@ from trustdro.data import Forecast, Issue, Round
 from trustdro.errors import InputError
 from trustdro.labels import event_key, listing
 from trustdro.stock.counts import Count
-from trustdro.validation import by_region, whole_number
+from trustdro.validation import by_region, nonnegative_number, whole_number
 
 ByEvent = Mapping[str, Forecast] | None
 
@@ -72,6 +72,17 @@ def count_of(stock: Any, on_order: Any, dates: Any, *, listed: Sequence[str], kn
     dates = dates if hasattr(dates, "keys") else dict.fromkeys(count.regions, dates)
     labels = {str(region): _label(date) for region, date in dates.items()}
     return Count(count.stock, count.on_order, labels)
+
+
+def supply_of(given: Any) -> float | dict[str, float] | None:
+    """An amount, or deliveries by event."""
+    if not hasattr(given, "keys"):
+        return None if given is None else nonnegative_number("supply", given)
+    return {_label(event): nonnegative_number("a delivery", value) for event, value in given.items()}
+
+
+def label_of(event: object) -> str | None:
+    return None if event is None else _label(event)
 
 
 def _label(date: object) -> str:

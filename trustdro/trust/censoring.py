@@ -1,8 +1,8 @@
 """What is learned from an event that sold out, whose demand is only known to have reached its sales.
 
 It is drawn from the decision's own forecast beyond the sales, as in the stochastic EM algorithm. So the
-forecast settles where it is as often exceeded as the sell-outs show, and a shelf that was short teaches nothing
-that the forecast did not say.
+forecast settles where it is as often exceeded as the sell-outs show, and a shelf that was short teaches
+nothing that the forecast did not say.
 """
 
 import numpy as np

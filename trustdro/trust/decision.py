@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from trustdro.errors import InputError
-from trustdro.labels import amount
+from trustdro.labels import amount, event_key
 from trustdro.problem import Problem, Solution
+from trustdro.stock.pricing import Depot
 from trustdro.validation import Array
 
 if TYPE_CHECKING:
@@ -47,6 +48,12 @@ class Decision:
         for ``review`` events.
     expected_shortage : array, shape (K,)
         Over all the events that it has to last for.
+    arrivals : tuple of str
+        With lead times by region, the event that each shipment arrives for. It is empty otherwise.
+    for_later : array of shape (K,), or None
+        The part of the allocation that is sent ahead, because later rounds could not ship it in time.
+    depot : Depot or None
+        With a supply: what is ``left``, a unit's ``price``, and when it ``runs_out``.
     flags : dict
         For each region whose decision lies far from its sources' forecasts and its past demand, the reason.
     """
@@ -63,7 +70,7 @@ class Decision:
     spread_known: bool = field(repr=False)
     flags: dict[str, str]
     problem: Problem = field(repr=False)  # as the engine solved it, around `net`
-    net: Array = field(repr=False)  # the samples less the stock by then
+    net: Array = field(repr=False)  # the samples less the stock by then, plus what is wanted for later
     expected_shortage: Array = field(repr=False)
     on_hand: Array | None = field(default=None, repr=False)
     on_the_way: Array | None = field(default=None, repr=False)
@@ -71,6 +78,9 @@ class Decision:
     lead_time: int | None = field(default=None, repr=False)
     leaves: str | None = field(default=None, repr=False)
     review: int | None = field(default=None, repr=False)
+    arrivals: tuple[str, ...] = field(default=(), repr=False)
+    for_later: Array | None = field(default=None, repr=False)
+    depot: Depot | None = field(default=None, repr=False)
 
     UNKNOWN_SPREAD: ClassVar[str] = (
         "The spread is not known yet: the band and the expected shortage rest on what the sources say, "
@@ -80,7 +90,12 @@ class Decision:
     @cached_property
     def solution(self) -> Solution[Array, float]:
         """The optimum before any rounding, with its worst-case cost and budget price. Solved on first use."""
-        return self.problem.with_budget(self.budget).solve(self.net)
+        return self.problem.solve(self.net)
+
+    @property
+    def budget_price(self) -> float:
+        """That of the `solution`, unless the depot and not the budget is what limits the shipment."""
+        return self.solution.budget_price if self.problem.budget == self.budget else 0.0
 
     @property
     def budget_used(self) -> float:
@@ -99,7 +114,7 @@ class Decision:
     def table(self) -> "pd.DataFrame":
         """By region: the allocation, demand's 5%, 50% and 95%, the expected shortage, and any stock.
 
-        If a region is flagged, the column "flag" has the reason.
+        It has "for_later" and "arrives" where they apply. If a region is flagged, "flag" has the reason.
         """
         import pandas as pd
 
@@ -111,8 +126,10 @@ class Decision:
         }
         columns["expected_shortage"] = self.expected_shortage
         stock = {} if self.on_hand is None else {"on_hand": self.on_hand, "on_the_way": self.on_the_way}
+        stock |= {} if self.for_later is None else {"for_later": self.for_later}
+        arrives = {"arrives": self.arrivals} if self.arrivals else {}
         flags = {"flag": [self.flags.get(region, "") for region in self.regions]} if self.flags else {}
-        return pd.DataFrame({"region": self.regions, **columns, **stock, **flags})
+        return pd.DataFrame({"region": self.regions, **columns, **stock, **arrives, **flags})
 
     def cells(self, places: Mapping[str, str]) -> tuple[list[str], list[list[str]]]:
         """The table as text for people: its header and rows.
@@ -124,6 +141,7 @@ class Decision:
             if self.on_hand is None
             else {"on_hand": "on hand", "on_the_way": "on the way", "allocation": "to send"}
         )
+        titles |= {} if self.for_later is None else {"for_later": "of that for later"}
         titles |= {
             "low": "forecast 5%",
             "median": "median",
@@ -141,9 +159,10 @@ class Decision:
                 [
                     places.get(row["region"], row["region"]) + " (!)" * (row["region"] in self.flags),
                     *("?" if key in unknown else amount(row[key]) for key in titles),
+                    *([row["arrives"]] if self.arrivals else []),
                 ]
             )
-        return ["region", *titles.values()], rows + [
+        return ["region", *titles.values(), *["arrives for"] * bool(self.arrivals)], rows + [
             [places.get(name, name), "no forecast"] for name in self.uncovered
         ]
 
@@ -156,12 +175,25 @@ class Decision:
         """With stock: when the shipment leaves and arrives, and how long it has to last."""
         if self.lead_time is None:
             return ""
-        events = "1 event" if self.lead_time == 1 else f"{self.lead_time} events"
+        extra = self.problem.per_region(len(self.regions)).extra_lead
+        least, most = (self.lead_time + int(end) for end in (extra.min(), extra.max()))
+        events = f"{least} to {most} events" if least < most else "1 event" if most == 1 else f"{most} events"
+        arrivals = " to ".join(
+            dict.fromkeys(end(self.arrivals or [self.event], key=event_key) for end in (min, max))
+        )
         leaves = f"before {self.leaves}" if self.leaves else "now"
         lasts = f" It has to last for {self.review} events, until the next round's arrives."
-        return f"The shipment leaves {leaves} and arrives for {self.event}: a lead time of {events}." + (
+        return f"The shipment leaves {leaves} and arrives for {arrivals}: a lead time of {events}." + (
             lasts if self.review != 1 else ""
         )
+
+    @property
+    def remarks(self) -> list[str]:
+        """The `journey`, what is sent ahead, and the depot, as far as they apply."""
+        ahead = ""
+        if self.for_later is not None and self.for_later.any():
+            ahead = f"Of this, {amount(self.for_later.sum())} go ahead, as later rounds cannot ship enough."
+        return [sentence for sentence in (self.journey, ahead, str(self.depot or "")) if sentence]
 
     @property
     def assumption(self) -> str:

@@ -10,10 +10,11 @@ import numpy as np
 
 from trustdro.book.accounts import account, table_of, warn_if_capped
 from trustdro.book.costs import FormerCosts
-from trustdro.book.facts import EVER, Advice, Book
+from trustdro.book.facts import EVER, Book
 from trustdro.book.fold import Memo, Stock
 from trustdro.book.gaps import fits, is_gap
 from trustdro.book.recording import news_in
+from trustdro.book.supply import Supply
 from trustdro.book.timeline import Moment, moment_of
 from trustdro.corrections import Correction
 from trustdro.data import Forecast, Issue, Report, Round
@@ -23,14 +24,16 @@ from trustdro.hooks import HOOKS
 from trustdro.labels import as_names, listing, positions
 from trustdro.problem import Problem
 from trustdro.stock import counts
-from trustdro.stock.position import Schedule, enter, position_of
+from trustdro.stock.position import Schedule, enter, enter_without_stock, position_of
+from trustdro.stock.season import left_in_depot, reweighed, season_of, supplied
+from trustdro.stock.stagger import Stagger
 from trustdro.trust import arguments
-from trustdro.trust.advising import allocation_for, decision_of, need_of, warn_of
+from trustdro.trust.advising import advice_of, allocation_for, decision_of, look_ahead, need_of, warn_of
 from trustdro.trust.decision import Decision, Outcome
 from trustdro.trust.gradients import ESTIMATORS, Estimator
 from trustdro.trust.model import Learned, Model, chosen_corrections, chosen_part
 from trustdro.trust.pipeline import Pipeline
-from trustdro.trust.plan import Horizon, Plan, forecasts_after, horizons_before
+from trustdro.trust.plan import Horizon, Plan, horizons_before
 from trustdro.trust.replay import REVISABLE, Open, Replay
 from trustdro.trust.roster import Roster
 from trustdro.trust.rules import RULES, Rule
@@ -135,7 +138,17 @@ class TrustLearner:
     @property
     def waiting(self) -> dict[str, tuple[str, ...]]:
         """The regions whose outcome is still missing, by event."""
-        return {event: missing for event in self.events if (missing := self.book.missing(event))}
+        events = self.book.calendar.events if self.book.senders else self.events
+        return {event: missing for event in events if (missing := self.book.missing(event))}
+
+    @property
+    def depot(self) -> float | None:
+        """What is left of the supply after the last round's shipment, if there is one."""
+        return (
+            left_in_depot(self.book, self.model.pipeline.usage(self.roster.regions))
+            if self.book.supply
+            else None
+        )
 
     @property
     def trust(self) -> "pd.DataFrame":
@@ -166,6 +179,8 @@ class TrustLearner:
         counted_on: Any = None,
         later: Mapping[str, Forecast] | None = None,
         review: int | None = None,
+        supply: Any = None,
+        season_end: object = None,
     ) -> Decision:
         """Make a decision from the outcomes known by now, and keep it until its own is observed.
 
@@ -193,33 +208,42 @@ class TrustLearner:
             When these two were taken; by default when the round was made. An event's own date means before
             its shipment and demand.
         later : mapping of event to Forecast, optional
-            With stock: this round's forecasts for the events after the arrival.
+            This round's forecasts for the events after ``event``, with none left out. They serve to look
+            ahead, to price a supply, and for regions with an ``extra_lead``.
         review : int, optional
             How many events the shipment has to last for. By default the gaps between the rounds tell.
+        supply, season_end : optional
+            As for `set_supply`. An amount is what the depot has when this shipment leaves.
         """
         label = str(len(self.book.advice) + 1 if event is None else event)
         current = arguments.round_of(label, forecast, issue, earlier=earlier, later=later, review=review)
         model = self._model_for(current)
-        covered = model.pipeline.covered(forecast)
-        roster, book = self.roster.including(covered), self.book.copy()
+        pipeline, book = model.pipeline, self.book.copy()
+        (forecast,) = pipeline.stagger.forecasts(current, 1)
+        covered = pipeline.covered(forecast)
+        roster = self.roster.including(covered)
         count = arguments.count_of(stock, on_order, counted_on, listed=forecast.regions, known=roster.regions)
         budget = self.problem.budget if budget is None else nonnegative_number("budget", budget)
 
-        schedule = self._entered(book, current, count)
+        schedule = self._entered(
+            book, current, count, pipeline.stagger, from_depot=(book.supply or supply) is not None
+        )
+        book.supply = self._supplied(book, supply, season_end, schedule)
+        season = season_of(book, schedule, pipeline.usage(roster.regions)) if book.supply else None
         moment = moment_of(book.calendar, label, issue, delay=self.delay)
-        known = Stock(book, model.pipeline.costs(roster.regions), moment, self._memos["decisions"])
+        known = Stock(book, pipeline.costs(roster.regions), moment, self._memos["decisions"])
         replay, learned = self._caught_up(model, roster, known, decided=book.calendar.number[label])
-        plan = self._plan(model, learned, roster, known, current=current, schedule=schedule, budget=budget)
+        arrival = Horizon(label, covered, arrivals=pipeline.stagger.arrivals(current, covered.regions))
+        plan = self._plan(
+            model, learned, roster, known, current=current, arrival=arrival, schedule=schedule, budget=budget
+        )
         run = model.run(plan, roster)
-        need = need_of(plan, run)
-        allocation = allocation_for(plan, run, need, whole_units=whole_units)
-        advice = Advice(label, forecast.regions, covered.regions, allocation, issue)
-        advice = replace(advice, sources=covered.sources, trust=plan.proposal.trust[roster.cells(covered)])
-        if schedule is not None:
-            advice = replace(
-                advice, lead_time=schedule.lead_time, leaves=schedule.leaves, review=schedule.review
-            )
-        book.advise(advice)
+        need = look_ahead(
+            plan, run, pipeline, current, review=schedule.review, season=season, whole_units=whole_units
+        )
+        book.advise(
+            advice_of(plan, allocation_for(plan, run, need), roster, forecast.regions, issue, schedule)
+        )
         warn_of(decision := decision_of(plan, need, model, roster, known))
 
         self.model, self.roster, self.book = model, roster, book
@@ -255,7 +279,7 @@ class TrustLearner:
             Where true, these are sales that emptied the shelf, and demand was at least as much.
         """
         label = self._event_for(event)
-        listed = self.book.advice[label].listed if label in self.book.advice else self.roster.regions
+        listed = self._listed(label)
         given = by_region("demand", demand, listed)
         if given and not set(given) & {*listed, *self.roster.regions}:
             raise InputError(f"demand names {listing(given)}, but event {label!r} has {listing(listed)}")
@@ -275,13 +299,26 @@ class TrustLearner:
         Returns the amounts that were not on record yet.
         """
         label = self._event_for(str(event))
-        listed = self.book.advice[label].listed if label in self.book.advice else self.roster.regions
+        listed = self._listed(label)
         amounts = arguments.amounts("shipped", shipped, listed=listed, known=self.roster.regions)
         return counts.record_shipment(self.book, label, amounts)
 
+    def set_supply(self, supply: Any = None, season_end: object = None) -> None:
+        """Ship from a depot from now on, or say what has changed about it.
+
+        Parameters
+        ----------
+        supply : number, or a mapping or Series by event, optional
+            What the depot has now, or what it receives at these events, in the budget's unit. A delivery
+            replaces one that is on record for its event.
+        season_end : optional
+            The last event that the supply has to cover.
+        """
+        self.book.supply = self._supplied(self.book, supply, season_end, None)
+
     def accepts(self, event: str) -> bool:
         """Whether facts about an event can be recorded: it was decided, or it draws on the stock."""
-        return event in self.book.advice or (self.problem.keeps_stock and self.book.calendar.reaches(event))
+        return event in self.book.arriving or (self.problem.keeps_stock and self.book.calendar.reaches(event))
 
     def follow(
         self, items: Iterable[Round | Report], *, revise: bool = False, **options: Any
@@ -328,6 +365,10 @@ class TrustLearner:
         )
         if replay.open and pipeline.regions is None and pipeline.needs_names:
             raise InputError("name the regions of the new problem")
+        if (pipeline.stagger.of(self.roster.regions) < old.stagger.of(self.roster.regions)).any():
+            raise InputError(
+                "with a shorter lead time a shipment would overtake those on their way; train again"
+            )
         changed = bool(self.events) and not pipeline.is_like(old, self.roster.regions)
         for decision in replay.open.values():
             if not changed or len(decision.taught) < len(decision.plan.forecast.regions):
@@ -337,6 +378,11 @@ class TrustLearner:
             replay = replay.settling(replay.memories(self.model, self.roster, known), known, up_to=np.inf)
             if observed := max(book.of("demand"), key=book.calendar.place.__getitem__, default=None):
                 book.former_costs += (FormerCosts(known.costs, priced=observed, kept=observed),)
+        if book.supply is not None:
+            _check_supplies(problem)
+            book.supply = reweighed(
+                book, book.supply, *(p.usage(self.roster.regions) for p in (old, pipeline))
+            )
         unsolved = {event: replace(item, plan=replace(item.plan)) for event, item in replay.open.items()}
         self.model, self.book = replace(self.model, pipeline=pipeline), book
         self.replay = replace(replay, open=unsolved)
@@ -376,16 +422,27 @@ class TrustLearner:
             pipeline = replace(pipeline, fusion=default_fusion(current.forecast))
         return self.model if pipeline is self.model.pipeline else replace(self.model, pipeline=pipeline)
 
-    def _entered(self, draft: Book, current: Round, count: counts.Count) -> Schedule | None:
+    def _entered(
+        self, draft: Book, current: Round, count: counts.Count, stagger: Stagger, *, from_depot: bool
+    ) -> Schedule:
         if not self.problem.keeps_stock:
             if count.regions or current.review not in (None, 1):
                 what = "a count of stock" if count.regions else "a shipment that lasts for several events"
                 raise InputError(f"{what} needs a carry-over above 0; train with --carry-over")
-            draft.calendar.decide(current.event)
-            return None
-        schedule = enter(draft, current, delay=self.delay, counted=bool(count.regions))
-        counts.record(draft, count, schedule, dated=current.issue is not None)
+            return enter_without_stock(draft, current, delay=self.delay, from_depot=from_depot)
+        schedule = enter(
+            draft, current, delay=self.delay, counted=bool(count.regions), extra_lead=stagger.longest
+        )
+        counts.record(draft, count, schedule, dated=current.issue is not None, stagger=stagger)
         return schedule
+
+    def _supplied(self, book: Book, given: Any, end: object, schedule: Schedule | None) -> Supply | None:
+        if given is not None:
+            _check_supplies(self.problem)
+        return supplied(book, arguments.supply_of(given), arguments.label_of(end), schedule)
+
+    def _listed(self, event: str) -> tuple[str, ...]:
+        return self.book.arriving[event].listed if event in self.book.arriving else self.roster.regions
 
     def _caught_up(
         self, model: Model, roster: Roster, known: Stock, *, decided: int
@@ -402,21 +459,20 @@ class TrustLearner:
         known: Stock,
         *,
         current: Round,
-        schedule: Schedule | None,
+        arrival: Horizon,
+        schedule: Schedule,
         budget: float | None,
     ) -> Plan:
-        covered, still_open = model.pipeline.covered(current.forecast), self.replay.open
+        covered, still_open = arrival.forecast, self.replay.open
         before = {} if is_gap(self.book.calendar.rounds, current.event, 3.5) else self.consensus
         before = still_open[current.event].plan.before if current.event in still_open else before
-        horizons = [Horizon(current.event, covered)]
-        if schedule is None:
-            return model.plan(learned, roster, horizons, before=before, budget=budget, position=None)
-        position = position_of(known, schedule, covered.regions, delay=self.delay)
+        if not self.problem.keeps_stock:
+            return model.plan(learned, roster, [arrival], before=before, budget=budget, position=None)
+        extra_lead = model.pipeline.stagger.of(covered.regions)
+        position = position_of(known, schedule, covered.regions, delay=self.delay, extra_lead=extra_lead)
         decided_on = {e: still_open[e].plan.forecast for e in position.events if e in still_open}
-        horizons = horizons_before(position.events, current, covered, decided_on) + horizons
-        plan = model.plan(learned, roster, horizons, before=before, budget=budget, position=position)
-        plan.later = forecasts_after(current, covered, review=schedule.review)
-        return plan
+        horizons = [*horizons_before(position.events, current, covered, decided_on), arrival]
+        return model.plan(learned, roster, horizons, before=before, budget=budget, position=position)
 
     def _event_for(self, event: object) -> str:
         """The event that a fact is about."""
@@ -434,7 +490,7 @@ class TrustLearner:
     def _record(self, report: Report, *, revise: bool) -> Outcome:
         """With stock, demand draws on it even where nothing was allocated."""
         event, missing = report.event, self.book.missing(report.event)
-        regions = self.roster.regions if self.problem.keeps_stock else self.book.advice[event].regions
+        regions = self.roster.regions if self.problem.keeps_stock else self.book.arriving[event].regions
         if report.sold_out and not self.problem.by_region:
             raise InputError("only an AllocationProblem can sell out")
         news = news_in(self.book, report, set(regions), revise=revise)
@@ -452,3 +508,8 @@ class TrustLearner:
             losses = account(self._known(EVER), event, keeps_stock=self._has_kept_stock)["loss"]
             loss = float(losses[positions(new, self.roster.regions)].sum())
         return Outcome(event, new, loss, news.revised)
+
+
+def _check_supplies(problem: Problem) -> None:
+    if not problem.divisible:
+        raise InputError("a supply needs an AllocationProblem without extra constraints")

@@ -174,7 +174,7 @@ class Model:
             gradient={
                 name: gradient[parameter_name(horizon, correction, name)] for name in setting.parameters
             },
-            samples=run.given[horizon.event, correction],
+            samples=run.given[horizon.key, correction],
             demand=demand,
             consensus=horizon.consensus,
             score=score,

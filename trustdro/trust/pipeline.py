@@ -13,6 +13,7 @@ from trustdro.errors import InputError
 from trustdro.fusion import FUSIONS, Blend
 from trustdro.labels import listing, positions
 from trustdro.problem import Problem
+from trustdro.stock.stagger import Stagger
 
 KEPT_LAYERS = 16
 
@@ -42,6 +43,19 @@ class Pipeline:
     @property
     def needs_names(self) -> bool:
         return not self.problem.divisible or self.problem.dimensions is not None
+
+    @cached_property
+    def stagger(self) -> Stagger:
+        if not self.problem.staggered:
+            return Stagger({})
+        extra = self.problem.per_region(self.problem.dimensions or 1).extra_lead.astype(int).tolist()
+        if self.problem.dimensions is None:
+            return Stagger({}, extra[0])
+        return Stagger(dict(zip(self.regions or (), extra, strict=False)))
+
+    def usage(self, regions: tuple[str, ...]) -> dict[str, float]:
+        usage = self.layer(regions).problem.per_region(len(regions)).usage if regions else np.zeros(0)
+        return dict(zip(regions, usage.tolist(), strict=True))
 
     def covered(self, forecast: Forecast) -> Forecast:
         """The part of a forecast that a decision is made on."""

@@ -10,9 +10,9 @@ from trustdro.book.rounds import Round
 from trustdro.corrections import Setting
 from trustdro.data import Forecast
 from trustdro.errors import DataWarning
-from trustdro.labels import event_key
 from trustdro.stock.position import Position
 from trustdro.trust.rules import Proposal
+from trustdro.trust.terms import Terms
 from trustdro.validation import Array
 
 
@@ -25,6 +25,17 @@ class Horizon:
     ahead: int = 0  # how many events before the arrival it lies; each number has its own corrections
     teaches: bool = True  # false for a forecast that is borrowed from an earlier round
     settings: dict[str, Setting] = field(default_factory=dict)  # by the correction's name
+    arrivals: tuple[str, ...] = ()  # by region, if each has the forecast for an event of its own
+
+    @property
+    def events(self) -> tuple[str, ...]:
+        """One for all regions, or one for each."""
+        return self.arrivals or (self.event,)
+
+    @property
+    def key(self) -> str:
+        """It differs from those of a plan's other horizons."""
+        return "arrivals/" if self.arrivals else self.event
 
     @cached_property
     def consensus(self) -> Array:
@@ -42,6 +53,7 @@ class Plan:
     uncorrected: Array | None = None  # (K,): the regions, if any, that the corrections must leave alone
     teaches_trust: bool = True  # false if an older state's trust has taken its outcome in already
     later: tuple[Forecast, ...] = ()  # for the further events that the shipment has to cover
+    terms: Terms | None = None  # what later needs change in the advice
     run: Any = field(default=None, init=False, repr=False)  # saves solving again; never stored
 
     @property
@@ -66,7 +78,7 @@ def horizons_before(
     """
     horizons = []
     for ahead, event in zip(range(len(events), 0, -1), events, strict=True):
-        own = current.earlier.get(event)
+        own = {**current.earlier, current.event: current.forecast, **current.later}.get(event)
         forecast = _first_of([own, decided_on.get(event)], covered)
         horizons.append(Horizon(event, forecast, ahead if own else 0, teaches=own is not None))
     if not all(horizon.teaches for horizon in horizons):
@@ -78,18 +90,21 @@ def horizons_before(
     return horizons
 
 
-def forecasts_after(current: Round, covered: Forecast, *, review: int) -> tuple[Forecast, ...]:
-    """The forecasts from the arrival to the next round's. Beyond the round's last, that one stands in."""
-    own, forecasts = sorted(current.later, key=event_key), [covered]
-    for index in range(review - 1):
-        forecasts.append(_first_of([current.later[event] for event in own[index : index + 1]], forecasts[-1]))
-    if len(own) < review - 1:
+def forecasts_from(own: Sequence[Forecast], covered: Forecast, *, review: int) -> list[Forecast]:
+    """Those for the arrival and the events after it, on the names of ``covered``, for a whole review period.
+
+    The last one stands in wherever the next has a gap.
+    """
+    forecasts = [covered]
+    for forecast in own[1:]:
+        forecasts.append(_first_of([forecast], forecasts[-1]))
+    if len(own) < review:
         message = (
             f"rounds come every {review} events, so a shipment has to last that long; where they forecast "
             "less far, their last forecast stands in"
         )
         warnings.warn(message, DataWarning, stacklevel=4)
-    return tuple(forecasts[1:])
+    return forecasts + forecasts[-1:] * (review - len(own))
 
 
 def _first_of(choices: Sequence[Forecast | None], last: Forecast) -> Forecast:

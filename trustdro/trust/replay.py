@@ -7,9 +7,11 @@ revision teaches without counting its event twice, and the result does not depen
 import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from trustdro.book.facts import Advice, at_own_events
 from trustdro.book.fold import Stock
 from trustdro.labels import positions
 from trustdro.trust.censoring import drawn_beyond
@@ -53,12 +55,16 @@ class Replay:
     def including(self, known: Stock, *, decided: int, shape: tuple[int, ...]) -> "Replay":
         """With an update for each outcome that is known and has not taught yet. Stragglers come last."""
         book, new, still_open = known.book, [], self.open.copy()
-        events = self.open.keys() & book.of("demand").keys()
+        observed = book.of("demand").keys()
+        events = self.open.keys() & {
+            *observed,
+            *(own for e in book.senders.keys() & observed for own in book.senders[e]),
+        }
         for event in sorted(events, key=lambda e: (bool(self.open[e].taught), book.calendar.number[e])):
-            decision, regions = self.open[event], book.advice[event].regions
-            if len(decision.taught) == len(regions):
+            decision, advice = self.open[event], book.advice[event]
+            if len(decision.taught) == len(advice.regions):
                 continue
-            if untaught := (book.values("demand", event, known.moment).keys() & regions) - decision.taught:
+            if untaught := _reported(advice, known) - decision.taught:
                 new.append(Update(event, frozenset(untaught), decided, shape))
                 still_open[event] = replace(decision, taught=decision.taught | untaught)
         return Replay(self.settled, (*self.updates, *new), still_open)
@@ -86,6 +92,18 @@ class Replay:
         return Replay(memories[count], self.updates[count:], still_open)
 
 
+def _reported(advice: Advice, known: Stock) -> set[str]:
+    """The regions whose demand at their arrival is known."""
+    if not advice.arrivals:
+        return known.book.values("demand", advice.event, known.moment).keys() & advice.regions
+    demand = {event: known.book.values("demand", event, known.moment) for event in set(advice.arrivals)}
+    return {
+        region
+        for region, event in zip(advice.regions, advice.arrivals, strict=True)
+        if region in demand[event]
+    }
+
+
 def _made(
     update: Update, plan: Plan, learned: Learned, model: Model, roster: Roster, known: Stock
 ) -> Learned:
@@ -95,7 +113,8 @@ def _made(
     demands = [demand + mask for demand in _outcomes(plan, model, roster, known)]
     if np.isnan(demands[-1]).all():  # an earlier round is being decided again, or sell-outs say nothing
         return learned
-    on_hand = known.on_hand(update.event)[positions(regions, roster.regions)] if plan.position else 0.0
+    columns, arrivals = positions(regions, roster.regions), plan.horizons[-1].events
+    on_hand = at_own_events(lambda event: known.on_hand(event)[columns], arrivals) if plan.position else 0.0
     net, memo = demands[-1] - on_hand, update.memo
     values = np.array([*demands, net]).tobytes()
     if memo is None or memo[0] is not learned or memo[1] != values:
@@ -109,8 +128,15 @@ def _outcomes(plan: Plan, model: Model, roster: Roster, known: Stock) -> Iterato
     """The demand to learn from at each horizon."""
     book, regions = known.book, plan.forecast.regions
     for index, horizon in enumerate(plan.horizons):
-        demand = book.row("demand", horizon.event, regions, known.moment)
-        if (sold_out := book.sold_out(horizon.event, regions, known.moment)).any():
+        demand = at_own_events(
+            partial(book.row, "demand", regions=regions, moment=known.moment), horizon.events
+        )
+        if not book.sell_outs.isdisjoint(horizon.events):
+            sold_out = at_own_events(
+                partial(book.sold_out, regions=regions, moment=known.moment), horizon.events
+            )
             samples, turn = model.run(plan, roster).demands[index], book.calendar.number[plan.event]
             demand = np.where(sold_out, drawn_beyond(demand, samples, turn=turn), demand)
+        if plan.position and plan.position.passed_over is not None and horizon is not plan.horizons[-1]:
+            demand = np.where(plan.position.passed_over[index], np.nan, demand)
         yield demand

@@ -5,6 +5,7 @@ The estimators differentiate this.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ import torch
 from trustdro.corrections import Correction
 from trustdro.data import Forecast
 from trustdro.engines import DROLayer
+from trustdro.problem.base import RegionValues
 from trustdro.stock.net import net_of_stock, net_problem
 from trustdro.stock.position import Position
 from trustdro.trust import simplex
@@ -23,7 +25,7 @@ from trustdro.validation import Array
 
 
 def parameter_name(horizon: Horizon, correction: str, parameter: str) -> str:
-    return f"{horizon.event}/{correction}/{parameter}"
+    return f"{horizon.key}/{correction}/{parameter}"
 
 
 class Run:
@@ -56,8 +58,7 @@ class Run:
         self._uncorrected = plan.uncorrected
         self._blends = [pipeline.blend(horizon.forecast) for horizon in plan.horizons]
         self.layer = pipeline.layer(plan.forecast.regions)
-        if plan.position is not None:
-            self.values = self.layer.problem.per_region(len(plan.position.on_hand))
+        self._stated = self.layer.problem
         self.given: dict[tuple[str, str], Array] = {}
         self._first = True  # the estimator may decide again at points nearby, which are not kept
         self._last: tuple[bytes, Parameters] = b"", {}
@@ -69,6 +70,11 @@ class Run:
         }
         self._parameters, self._pipeline = parameters, pipeline
         self.allocation, self._gradient = estimator.jointly(self._decide, parameters, self._present)
+
+    @cached_property
+    def values(self) -> RegionValues:
+        """Those of the problem as it was stated, on demand."""
+        return self._stated.per_region(self._present.shape[1])
 
     def losses(self, outcome: Array, allocation: torch.Tensor | None = None) -> torch.Tensor:
         """The loss by block at an ``outcome`` with NaN where it is not known."""
@@ -88,16 +94,16 @@ class Run:
         parameters = {name: torch.tensor(value) for name, value in self._parameters.items()}
         horizon = replace(self._horizons[-1], forecast=forecast)
         fused = self._pipeline.blend(forecast)(self._shared(parameters["trust"], horizon))
-        return self._corrected(horizon, fused, parameters).numpy()
+        return self._stated.project(self._corrected(horizon, fused, parameters).numpy())
 
     def _decide(self, parameters: dict[str, torch.Tensor]) -> torch.Tensor:
         demands = {
-            horizon.event: self._corrected(
+            horizon.key: self._corrected(
                 horizon, blend(self._shared(parameters["trust"], horizon)), parameters
             )
             for horizon, blend in zip(self._horizons, self._blends, strict=True)
         }
-        samples = demands[self._horizons[-1].event]
+        samples = demands[self._horizons[-1].key]
         if self._first:
             self.demands = [self.layer.problem.project(part.detach().numpy()) for part in demands.values()]
             self.demand = self.demands[-1]
@@ -119,7 +125,7 @@ class Run:
         for correction in self._corrections:
             if (setting := horizon.settings.get(correction.name)) is not None:
                 if self._first:
-                    self.given[horizon.event, correction.name] = samples.detach().numpy()
+                    self.given[horizon.key, correction.name] = samples.detach().numpy()
                 own = {
                     name: parameters[parameter_name(horizon, correction.name, name)]
                     for name in setting.parameters

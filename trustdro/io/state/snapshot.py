@@ -12,6 +12,7 @@ from cattrs.gen import make_dict_structure_fn
 from trustdro.book.costs import FormerCosts
 from trustdro.book.facts import Advice, Book
 from trustdro.book.rounds import Fact
+from trustdro.book.supply import Supply
 from trustdro.corrections import CORRECTIONS
 from trustdro.errors import InputError
 from trustdro.problem import AllocationProblem, Problem
@@ -75,6 +76,7 @@ def to_data(learner: TrustLearner) -> Data:
         "roster": CONVERTER.unstructure(learner.roster),
         "events": [_event_data(book, event, learner.roster.regions) for event in book.calendar.events],
         "former_costs": CONVERTER.unstructure(book.former_costs, tuple[FormerCosts, ...]),
+        "supply": CONVERTER.unstructure(book.supply),
         "consensus": learner.consensus,
         "settled": CONVERTER.unstructure(replay.settled),
         "updates": CONVERTER.unstructure(replay.updates, tuple[Update, ...]),
@@ -125,6 +127,7 @@ def _event_data(book: Book, event: str, regions: tuple[str, ...]) -> Data:
 
 def _book(data: Data, regions: tuple[str, ...]) -> Book:
     book = Book(former_costs=CONVERTER.structure(data["former_costs"], tuple[FormerCosts, ...]))
+    book.supply = CONVERTER.structure(data["supply"], Supply) if data.get("supply") else None
     for place, item in enumerate(data["events"]):
         book.calendar.insert(place, item["event"])
         for kind in sorted(item.keys() - {"event", "advice", "round"}):
