@@ -198,6 +198,31 @@ def growth(_: argparse.Namespace) -> None:
     table("One learning step at K = 52", ["H", "time", "peak memory"], rows)
 
 
+def ahead(_: argparse.Namespace) -> None:
+    def decision(regions: int, horizons: int, **supply: Any) -> float:
+        history = td.simulate_wildfire(30, regions=regions)
+        mean = history.demand.mean(0).sum()
+        learner = td.TrustLearner(td.AllocationProblem(np.linspace(5, 20, regions), 1, mean, carry_over=1))
+        for forecast, demand in zip(history.forecasts[:10], history.demand, strict=False):
+            learner.decide(forecast)
+            learner.observe(demand)
+        later = dict(enumerate(history.forecasts[11 : 11 + horizons], 12))
+        supply = {name: mean * value if name == "supply" else value for name, value in supply.items()}
+        return seconds(lambda: learner.decide(history.forecasts[10], 11, later=later, **supply))
+
+    rows = []
+    for regions in (3, 10, 52, 500):
+        plain, *others = (
+            decision(regions, 0),
+            decision(regions, 12),
+            decision(regions, 12, supply=30, season_end=50),
+        )
+        rows.append(
+            (regions, duration(plain), *(f"{duration(other)} ({times(other / plain)})" for other in others))
+        )
+    table("One decision", ["K", "no later horizons", "twelve", "twelve, and a depot for 40 events"], rows)
+
+
 def book(_: argparse.Namespace) -> None:
     _book.measure(_book.SCENARIOS[0], 10)  # the first step has things to import
     rows = []
@@ -211,7 +236,7 @@ def book(_: argparse.Namespace) -> None:
 
 def history_row(forecasts: Path, observed: Path) -> tuple[float, float, float]:
     warnings.simplefilter("ignore", td.DataWarning)
-    read, backtest, before = td.read_history, td.backtest, memory("VmRSS")
+    read, backtest, before = partial(td.read_history, later=False), td.backtest, memory("VmRSS")
     start = time.perf_counter()
     history = read(forecasts, observed, horizon=1, exclude_regions=["US"])
     middle = time.perf_counter()
@@ -258,7 +283,7 @@ def files(flags: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, engines, steps, growth, book, files)}
+    parts = {part.__name__: part for part in (peers, engines, steps, growth, ahead, book, files)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--forecasts", type=Path, help="FluSight's model output as one Parquet file")
