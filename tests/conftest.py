@@ -75,7 +75,15 @@ def planner(cli, tmp_path, monkeypatch):
     from planner import Planner
 
     monkeypatch.chdir(tmp_path)
-    for plot in ("cumulative_loss", "trust_over_time", "trust_map", "allocations", "calibration", "stock"):
+    for plot in (
+        "cumulative_loss",
+        "trust_over_time",
+        "trust_map",
+        "allocations",
+        "calibration",
+        "stock",
+        "depot",
+    ):
         monkeypatch.setattr(f"trustdro.report.figures.plot_{plot}", lambda *_: None)
     monkeypatch.setattr("trustdro.report.page._image", lambda _: "")
     return Planner(cli)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import click
 from trustdro.cli.outputs import refresh
 from trustdro.cli.terminal import say, show_json, show_table
 from trustdro.data import Forecast
-from trustdro.errors import DataWarning
+from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io import state as storage
 from trustdro.io.next_round import known_regions, read_next_round
@@ -18,6 +19,7 @@ from trustdro.io.options import ReadOptions
 from trustdro.io.reading import warn_of_totals
 from trustdro.io.regions import read_regions, read_stock
 from trustdro.io.shipments import record_shipments
+from trustdro.io.supply import read_supply
 from trustdro.io.writing import csv_text
 from trustdro.labels import amount
 from trustdro.stock.counts import Count
@@ -34,6 +36,8 @@ def run(
     whole_units: bool,
     stock: Path | None,
     shipments: Path | None,
+    supply: str | None,
+    season_end: str | None,
     review: int | None,
     regions: Path | None,
     form: str,
@@ -48,11 +52,14 @@ def run(
 
     with storage.editing(state, write=not dry_run, then=redraw) as saved:
         learner, options = saved.learner, saved.options.updated(**reading)
-        may_keep_stock = learner.problem.keeps_stock or regions is not None
-        current, found = read_next_round(forecasts, event, options, saved, with_stock=may_keep_stock)
+        problem = learner.problem
+        if problem.staggered and options.horizon != saved.options.horizon:
+            raise InputError("each region has a lead_time of its own, which takes the place of --horizon")
+        needed = any([problem.keeps_stock, problem.staggered, regions, supply, learner.book.supply])
+        current, found = read_next_round(forecasts, event, options, saved, all_horizons=needed)
         event, again, read = current.event, current.event in learner.events, f"Read {found.describe()}."
         if regions is not None:
-            _set_regions(learner, regions, current.forecast, options)
+            _set_regions(learner, regions, current.forecast, replace(options, horizon=saved.options.horizon))
         if shipments is not None:
             record_shipments(learner, shipments, options)
         known = list(dict.fromkeys([*learner.roster.regions, *current.forecast.regions]))
@@ -61,22 +68,23 @@ def run(
             "stock": count.stock,
             "on_order": count.on_order,
             "counted_on": count.dates,
+            **read_supply(supply, season_end, options, [*learner.book.calendar.events, event]),
         }
         (decision,) = learner.follow(
             [current], budget=budget, whole_units=whole_units, review=review or saved.review, **counted
         )
         assert isinstance(decision, Decision)
         _warn(decision, learner)
-        table, price = decision.table(), decision.solution.budget_price
+        table, price = decision.table(), decision.budget_price
     say(read, error=True)
     if not decision.spread_known:
         say(Decision.UNKNOWN_SPREAD, error=True)
     if again and not dry_run:
         say(f"This replaces the earlier decision for {event}.", error=True)
-    if decision.journey and form != "table":
-        say(decision.journey, error=True)
+    for remark in decision.remarks if form != "table" else ():
+        say(remark, error=True)
     if form == "csv":
-        table.insert(0, "event", event)
+        table.insert(0, "event", table.pop("arrives") if decision.arrivals else event)
         table.insert(len(table.columns) - ("flag" in table), "budget_price", price)
         click.echo(csv_text(table), nl=False)
     elif form == "json":
@@ -87,9 +95,11 @@ def run(
 
 def _warn(decision: Decision, learner: TrustLearner) -> None:
     warn_of_totals(decision.band[1:2], decision.regions, tolerance=0.1 if len(decision.regions) > 5 else 0.01)
-    if sent := learner.book.sent(decision.event):
+    arrivals = zip(decision.regions, decision.arrivals or repeat(decision.event), strict=False)
+    on_record = {event: learner.book.sent(event) for event in {decision.event, *decision.arrivals}}
+    if sent := [on_record[event][region] for region, event in arrivals if region in on_record[event]]:
         message = (
-            f"{amount(sum(sent.values()))} are on record as shipped for {decision.event} already; this "
+            f"{amount(sum(sent))} are on record as shipped for {decision.event} already; this "
             "advice is the whole amount for it, and the record stands until --shipments corrects it"
         )
         warnings.warn(message, DataWarning, stacklevel=1)
@@ -99,7 +109,8 @@ def _set_regions(learner: TrustLearner, path: Path, forecast: Forecast, options:
     """Take costs from a table from now on. What it leaves out stays as it was."""
     problem: Any = learner.problem
     known = list(dict.fromkeys([*known_regions(learner), *forecast.regions]))
-    names, arguments = read_regions(path, known, problem.columns, options)
+    leads = {} if options.horizon is None else {"lead_time": options.horizon + problem.extra_lead}
+    names, arguments = read_regions(path, known, problem.columns | leads, options)
     learner.set_problem(replace(problem, **arguments), names)
 
 
@@ -110,9 +121,10 @@ def _show_json(decision: Decision) -> None:
             "event": decision.event,
             "budget": decision.budget,
             "budget_used": decision.budget_used,
-            "budget_price": decision.solution.budget_price,
+            "budget_price": decision.budget_price,
             **table.to_dict(),
             **_journey(decision),
+            **({"depot": vars(decision.depot)} if decision.depot else {}),
             "spread_known": decision.spread_known,
             "flags": decision.flags,
             "uncovered": decision.uncovered,
@@ -138,15 +150,15 @@ def _journey(decision: Decision) -> dict[str, Any]:
 
 
 def _show(decision: Decision, places: dict[str, str]) -> None:
-    say(f"Allocation for {decision.event}")
+    say(f"Allocation for {decision.event}" + " and later" * (len(set(decision.arrivals)) > 1))
     say()
     show_table(*decision.cells(places))
-    for note in filter(None, (*decision.footnotes(places), decision.journey)):
+    for note in (*decision.footnotes(places), *decision.remarks):
         say(note)
     if decision.budget is None:
         say(f"This takes {amount(decision.budget_used)}. There is no budget.")
     else:
-        worth = amount(decision.solution.budget_price)
+        worth = amount(decision.budget_price)
         say(
             f"This takes {amount(decision.budget_used)} of the budget of {amount(decision.budget)}. "
             f"One more unit of budget would save {worth} in expected cost."

@@ -72,11 +72,19 @@ spelling = _options(
 state_file = click.option(
     "--state", type=PATH, required=True, metavar="FILE", help="The state.json that train --out wrote."
 )
-regions_file = click.option("--regions", type=PATH, help="A table of per-region costs, usage and support.")
+regions_file = click.option(
+    "--regions", type=PATH, help="A table of per-region costs, lead times, packs and limits."
+)
 shipments_file = click.option(
     "--shipments",
     type=PATH,
     help="What was really sent: event,region,shipped, by the event that it arrives for.",
+)
+depot = _options(
+    click.option(
+        "--supply", metavar="AMOUNT|PATH", help="What the depot has, or what it receives: event,amount."
+    ),
+    click.option("--season-end", metavar="EVENT", help="The last event that the supply has to cover."),
 )
 review_flag = click.option(
     "--review",
@@ -103,6 +111,7 @@ def main() -> None:
 @click.option(
     "--budget", type=AMOUNT, help="The most to allocate per event. With files there is none by default."
 )
+@depot
 @click.option(
     "--carry-over",
     type=click.FloatRange(0, 1),
@@ -211,6 +220,7 @@ def train(**flags: Any) -> None:
     help="A count: region, stock, and any on_order and date. It replaces what was computed.",
 )
 @shipments_file
+@depot
 @review_flag
 @regions_file
 @selection
@@ -238,14 +248,15 @@ def allocate(form: str, as_csv: bool, as_json: bool, **flags: Any) -> None:
 @state_file
 @click.option("--observed", type=PATH, help="A table of what happened, or a hub's folder.")
 @shipments_file
+@depot
 @click.option("--revise", is_flag=True, help="Learn from changed values. A file with versions implies it.")
 @rows_and_columns
 @spelling
 @json_flag
 def update(**flags: Any) -> None:
     """Record what happened and what was shipped, and learn from it."""
-    if not (flags["observed"] or flags["shipments"]):
-        raise click.UsageError("give --observed, --shipments or both")
+    if not any(flags[name] for name in ("observed", "shipments", "supply", "season_end")):
+        raise click.UsageError("give --observed, --shipments, --supply or --season-end")
     with reporting() as notes:
         from trustdro.cli.update import run
 

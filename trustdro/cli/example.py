@@ -19,6 +19,11 @@ STOCK_STEPS = (
     "trustdro allocate --state kept/state.json --forecasts next-round.csv --stock stock.csv",
     "trustdro update --state kept/state.json --observed next-observed.csv --shipments shipments.csv",
 )
+DEPOT_STEPS = (
+    "trustdro train --forecasts rounds.csv --horizon 1 --observed observed.csv --regions regions.csv "
+    "--carry-over 0.9 --supply supply.csv --season-end 2025-09-27 --out season",
+    "trustdro allocate --state season/state.json --forecasts next-round.csv --stock stock.csv --supply 12000",
+)
 
 
 def run(folder: Path, force: bool) -> None:
@@ -34,4 +39,7 @@ def run(folder: Path, force: bool) -> None:
         say(f"  {step}")
     say("Or with stock that carries over, and shipments that take a week:")
     for step in STOCK_STEPS:
+        say(f"  {step}")
+    say("Or with a depot whose supply has to last a season:")
+    for step in DEPOT_STEPS:
         say(f"  {step}")

@@ -15,7 +15,8 @@ from trustdro.fusion import FUSIONS
 from trustdro.io import hub, state
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import Reading, load_history
-from trustdro.io.regions import read_regions
+from trustdro.io.regions import preview, read_regions
+from trustdro.io.supply import amount_or_path, read_supply
 from trustdro.io.writing import csv_text, write_together
 from trustdro.labels import amount
 from trustdro.problem import AllocationProblem
@@ -32,6 +33,8 @@ class TrainFlags:
     forecasts: Path | None
     observed: Path | None
     shipments: Path | None
+    supply: str | None
+    season_end: str | None
     review: int | None
     regions: Path | None
     under_cost: float | None
@@ -99,6 +102,8 @@ class TrainFlags:
         replace(AllocationProblem(1, 1), **self.given(*MODEL))
         if self.regions:
             hub.locate(self.regions)
+        if self.supply:
+            amount_or_path(self.supply)
         self.check_out()
 
     def check_out(self) -> None:
@@ -124,22 +129,24 @@ def run(flags: TrainFlags, notes: list[str]) -> None:
         model = {
             name: getattr(baseline, name) for name in ("under_cost", "over_cost", "budget", "radius")
         } | model
-    names, per_region = (
-        read_regions(flags.regions, history.regions, model, reading.options) if flags.regions else (None, {})
-    )
+    names, per_region = None, dict[str, Any]()
+    if flags.regions:
+        fallback = model | {"lead_time": flags.horizon}
+        names, per_region = read_regions(flags.regions, history.regions, fallback, reading.options)
     whole = AllocationProblem(**model | per_region)
     problem = whole.select(np.arange(len(history.regions)))
 
     method = flags.given(
         "fusion", "rule", "gradient", "samples", "delay", "seed", "benchmark", "replay", "review"
     )
+    method |= read_supply(flags.supply, flags.season_end, reading.options, history.calendar.events)
     engine = flags.engine or ("auto" if flags.forecasts else "cvxpylayers")
     result = backtest(problem, history, progress=progress, engine=engine, **method)
     result.learner.set_problem(whole, names)  # with the costs of regions that may join later
     test_loss = None
     if flags.forecasts:
         say(reading.line, error=True)
-    elif not problem.keeps_stock:
+    elif not result.trial.is_sequential:
         fresh, learner = flags.simulate(wildfire.TEST_EVENTS, test=True), result.learner
         test_loss = wildfire.out_of_sample(
             problem, fresh, learner.trust, fusion=learner.fusion, samples=flags.samples
@@ -153,8 +160,8 @@ def run(flags: TrainFlags, notes: list[str]) -> None:
         _show(result, test_loss)
     if flags.forecasts:
         say(result.remarks["timing"], error=flags.as_json)
-    if problem.keeps_stock:
-        say(result.remarks["stock"], error=flags.as_json)
+    for remark in filter(None, map(result.remarks.get, ("stock", "supply", "sold_out"))):
+        say(remark, error=flags.as_json)
     if flags.out:
         say(
             f"Wrote allocations.csv, trust.csv, state.json and report.html to {flags.out}",
@@ -168,20 +175,27 @@ def _read(flags: TrainFlags) -> Reading:
         return Reading(flags.simulate(flags.events or 50), options, "The data are simulated wildfires.", {})
     if options.sources and flags.benchmark:
         options = replace(options, sources=tuple(dict.fromkeys([*options.sources, flags.benchmark])))
-    may_keep_stock = bool(flags.carry_over or flags.regions)
+    table = preview(flags.regions, options)
+    options = replace(options, horizon=min(table.lead_times, default=options.horizon))
+    staggered = len({*table.lead_times, flags.horizon} - {None}) > 1
+    keeps_stock = bool(flags.carry_over) or table.keeps_stock
+    later = staggered or bool(flags.supply) or (keeps_stock and (flags.budget is not None or table.capped))
     return load_history(
         flags.forecasts,
         flags.observed,
         options,
         shipments=flags.shipments,
         review=flags.review,
-        earlier=may_keep_stock,
+        earlier=keeps_stock or later,
+        later=later,
+        staggered=staggered,
         progress=progress,
     )
 
 
 def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, Any]:
     learner, gain, best = result.learner, result.gain, result.gain_over_best
+    depots = result.advised.depots
     return {
         "engine": learner.engine,
         "fusion": learner.fusion,
@@ -193,7 +207,10 @@ def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, An
         "replay": result.replay,
         "events": len(result.losses),
         "lead_time": result.lead_time,
-        "policies": result.policies.to_dict() if learner.problem.keeps_stock else None,
+        "policies": result.policies.to_dict() if learner.problem.keeps_stock or depots else None,
+        "depot": {"supply": result.walk.received[-1], **vars(depots[-1])} if depots else None,
+        "floor_is_bound": result.floor_is_bound,
+        "sold_out": result.sold_out,
         "mean_loss": result.losses.mean().to_dict() | {"sources": result.source_losses.mean().to_dict()},
         **({} if test_loss is None else {"test_loss": test_loss}),
         "gain_over_equal": {"value": gain.value, "interval": gain.interval},
@@ -235,7 +252,11 @@ def _show(result: Backtest, test_loss: dict[str, Any] | None) -> None:
                 ranking["over_equal"] if rival == "equal" else np.nan
             )
             columns[f"/ {rival}"] = ratios.map("{:.3f}".format, "ignore")
-    columns["demand met"] = result.service["met"].rename(result.titles).map("{:.1%}".format)
+    columns["demand met" + ", at most" * bool(result.sold_out)] = (
+        result.service["met"].rename(result.titles).map("{:.1%}".format)
+    )
+    if result.trial.supply:
+        columns["left in depot"] = result.depot.iloc[-1].rename(result.titles).map(amount)
     if result.coverage.min() < 1:
         columns["own forecasts"] = table["coverage"].map("{:.0%}".format, "ignore")
     if test_loss is not None:  # the test holds trust fixed, and has no corrections

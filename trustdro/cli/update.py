@@ -1,7 +1,7 @@
 """``trustdro update``."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from trustdro.book.calendar import last_step
 from trustdro.book.facts import Book
 from trustdro.book.gaps import fits
 from trustdro.book.recording import differing
+from trustdro.book.rounds import Fact
 from trustdro.book.timeline import stamped
 from trustdro.cli.outputs import refresh
 from trustdro.cli.terminal import say, show_json, show_table, show_trust
@@ -21,6 +22,7 @@ from trustdro.io.observations import Observations
 from trustdro.io.options import ReadOptions
 from trustdro.io.outcome_files import read_observed
 from trustdro.io.shipments import record_shipments
+from trustdro.io.supply import read_supply
 from trustdro.labels import amount, listing
 from trustdro.trust import TrustLearner
 
@@ -31,6 +33,8 @@ def run(
     state: Path,
     observed: Path | None,
     shipments: Path | None,
+    supply: str | None,
+    season_end: str | None,
     revise: bool,
     as_json: bool,
     **reading: Any,
@@ -45,20 +49,27 @@ def run(
         if not learner.events:
             raise InputError(f"{state} holds no decision yet; run `trustdro allocate` first")
         revised: list[dict[str, Any]] = []
+        said: Collection[str] = ()
         if observed is not None:
             found = _read(observed, options, learner)
-            revise = revise or bool(found.versions)
+            revise, said = revise or bool(found.versions), found.sold_out
             items = timeline([], _reports(found, saved), decided=learner.events)
             revised = _revised(list(learner.follow(items, revise=revise)), before)
             _warn(found, revised if not revise else [])
             new_events = learner.book.calendar.place.keys() - before.calendar.place.keys()
             read.append(f"Read {found.describe(also=new_events)}.")
         shipped = record_shipments(learner, shipments, options) if shipments else {}
+        if supply or season_end:
+            learner.set_supply(**read_supply(supply, season_end, options, learner.book.calendar.events))
+        learner.warn_if_capped(
+            {e: regions for e, regions in _news(learner.book, before).items() if e not in said}
+        )
         summary = {
             "recorded": _recorded(learner, before),
             "revised": revised,
             "shipped": shipped,
             "waiting": learner.waiting,
+            **({} if learner.depot is None else {"depot": {"left": learner.depot}}),
         }
         trust, changed = learner.trust, learner.book.of("demand") != before.of("demand")
     for line in read:
@@ -66,7 +77,13 @@ def run(
     if as_json:
         show_json(summary | {"trust": trust.T.to_dict()})
     else:
-        _show(learner, summary | {"revised": revised if revise else []}, trust, changed=changed)
+        _show(
+            learner,
+            summary | {"revised": revised if revise else []},
+            trust,
+            changed=changed,
+            supplied=learner.book.supply != before.supply,
+        )
 
 
 def _read(path: Path, options: ReadOptions, learner: TrustLearner) -> Observations:
@@ -97,7 +114,9 @@ def _reports(found: Observations, saved: storage.State) -> list[Report]:
     if strays:
         message = f"{found.place}: {listing(strays, 3)} lies between the calendar's events, and is left out"
         warnings.warn(message, DataWarning, stacklevel=1)
-    reports = [Report(event, demand) for event, demand in found.demand.items()]
+    reports = [
+        Report(event, demand, sold_out=found.sold_out.get(event)) for event, demand in found.demand.items()
+    ]
     if found.versions and saved.replay == "as-known":
         inherited = set(learner.events[: saved.inherited])
         reports = [
@@ -113,6 +132,15 @@ def _unless_newest(report: Report, newest: Mapping[str, Mapping[str, float]], bo
     recorded = book.values("demand", report.event)
     settled = set().union(*plain) - differing(recorded, newest.get(report.event, {})).keys()
     return replace(report, demand={r: value for r, value in report.demand.items() if r not in settled})
+
+
+def _news(book: Book, before: Book) -> dict[str, set[str]]:
+    """By event, the regions that have a new outcome or shipment."""
+    news: dict[str, set[str]] = {}
+    for entry in book.log[len(before.log) :]:
+        if isinstance(entry, Fact) and entry.kind in ("demand", "shipment"):
+            news.setdefault(entry.event, set()).update(entry.values)
+    return news
 
 
 def _recorded(learner: TrustLearner, before: Book) -> dict[str, dict[str, Any]]:
@@ -153,7 +181,9 @@ def _warn(found: Observations, ignored: list[dict[str, Any]]) -> None:
         warnings.warn(message, DataWarning, stacklevel=1)
 
 
-def _show(learner: TrustLearner, summary: dict[str, Any], trust: Any, *, changed: bool) -> None:
+def _show(
+    learner: TrustLearner, summary: dict[str, Any], trust: Any, *, changed: bool, supplied: bool
+) -> None:
     recorded, revised, shipped = summary["recorded"], summary["revised"], summary["shipped"]
     if recorded:
         show_table(
@@ -166,11 +196,14 @@ def _show(learner: TrustLearner, summary: dict[str, Any], trust: Any, *, changed
     if revised:
         say(f"Took {len(revised):,} revised value(s). Those of the last few events were learned again.")
     if changed and not recorded and not revised:
-        say("No outcome is new to the decisions, but the book has more versions or regions now.")
+        say("No outcome is new to the decisions, but the book has more versions, regions or marks now.")
     if changed:
         show_trust(trust)
-    elif not shipped:
+    elif not (shipped or supplied):
         say("No new outcome, so nothing has changed.")
+    if learner.book.supply and learner.depot is not None:
+        end = learner.book.supply.season_end
+        say(f"The depot has {amount(learner.depot)} after the last shipment, for the season until {end}.")
     delayed = learner.events[max(len(learner.events) - learner.delay, 0) :]
     if early := [event for event in delayed if event in learner.book.of("demand")]:
         say(

@@ -27,6 +27,7 @@ SAID = (
     "mean",
     "std",
     "demand",
+    "sold_out",
     "as_of",
 )
 

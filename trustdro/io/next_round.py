@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 from trustdro.book.calendar import are_alike
@@ -22,7 +23,7 @@ from trustdro.trust import TrustLearner
 
 
 def read_next_round(
-    path: Path, asked: str | None, options: ReadOptions, saved: State, *, with_stock: bool
+    path: Path, asked: str | None, options: ReadOptions, saved: State, *, all_horizons: bool
 ) -> tuple[Round, Forecasts]:
     """``saved`` notes which events the file has, to tell next time whether it has only grown."""
     learner = saved.learner
@@ -35,8 +36,8 @@ def read_next_round(
         options,
         known=[*sources, *regions],
         strict=False,
-        earlier=with_stock,
-        later=with_stock,
+        earlier=all_horizons,
+        later=all_horizons,
         first_horizon=saved.first_horizon,
         decided=decided,
         asked=asked,
@@ -134,7 +135,10 @@ def _pick(path: Path, offered: list[str], learner: TrustLearner, asked: str | No
 
 def _as_known(path: Path, current: Round, found: Forecasts, saved: State) -> Round:
     """Leave the benchmark out, spell names as the state does, and point out those that are new."""
-    sources, regions = current.forecast.covering
+    used = [current.forecast, *(current.later.values() if saved.learner.problem.staggered else ())]
+    sources, regions = (
+        list(dict.fromkeys(chain(*names))) for names in zip(*(f.covering for f in used), strict=True)
+    )
     sources = [name for name in sources if name not in match(sources, [saved.benchmark or ""])]
     current = changed(current, lambda forecast: forecast.select(sources, regions))
     from_file_name = (

@@ -16,6 +16,7 @@ from trustdro.io.options import ReadOptions
 from trustdro.io.outcome_files import Observed
 from trustdro.labels import event_key, listing
 
+VALUES = ("demand", "sold_out")
 OTHER_UNITS = 10.0  # forecasts this many times demand, or this small a part of it, are of something else
 
 
@@ -26,6 +27,8 @@ class Observations:
     ----------
     demand : dict
         The newest values by event and region. Names that were not expected are the file's.
+    sold_out : dict
+        For each of these events, the regions that sold out, if the file says.
     versions : list of Report
         What each version changed, if the file has versions.
     spelling : dict
@@ -57,9 +60,9 @@ class Observations:
         )
         rows = self._checked(rows.take(wanted & ~rows.labels["region"].where(excluded.__contains__)))
         newest = rows.take(np.diff(rows.key("event", "region"), append=-1) != 0)
-        self.demand = {
-            report.event: dict(report.demand) for report in self._reports(newest, by_version=False)
-        }
+        reports = self._reports(newest, by_version=False)
+        self.demand = {report.event: dict(report.demand) for report in reports}
+        self.sold_out = {report.event: report.sold_out for report in reports if report.sold_out is not None}
         self.versions = (
             self._reports(_changes(rows), by_version=True) if any(rows.labels["as_of"].names) else []
         )
@@ -162,8 +165,8 @@ class Observations:
             "model_id",
         }:  # a table of forecasts may state an outcome just once
             rows = _filled(rows, same)
-        for index in rows.conflicts(same & expected[1:], ["demand"])[:1].tolist():
-            raise InputError(rows.conflict(index, ["demand"], self.account.mend_for(rows, index)))
+        for index in rows.conflicts(same & expected[1:], VALUES)[:1].tolist():
+            raise InputError(rows.conflict(index, VALUES, self.account.mend_for(rows, index)))
         negative, newest = rows.numbers["demand"] < 0, np.diff(rows.key("event", "region"), append=-1) != 0
         if (faulty := negative & newest & expected).any():
             raise InputError(
@@ -179,11 +182,19 @@ class Observations:
             np.array(rows.labels[key].names, object)[rows.labels[key].codes]
             for key in ("event", "region", "as_of")
         )
-        for event, region, as_of, value in zip(*columns, rows.numbers["demand"].tolist(), strict=True):
+        sold_out: dict[tuple[str, str | None], list[str]] = {}
+        for event, region, as_of, value, mark in zip(
+            *columns, *(rows.numbers[v].tolist() for v in VALUES), strict=True
+        ):
             if value == value:
-                key = self._event_of.get(event, event), as_of if by_version else None
-                found.setdefault(key, {})[self._region_of.get(region, region)] = value
-        return [Report(event, demand, as_of) for (event, as_of), demand in found.items()]
+                key, name = (
+                    (self._event_of.get(event, event), as_of if by_version else None),
+                    self._region_of.get(region, region),
+                )
+                found.setdefault(key, {})[name] = value
+                if mark == mark:
+                    sold_out.setdefault(key, []).extend([name] * int(mark))
+        return [Report(key[0], demand, key[1], sold_out=sold_out.get(key)) for key, demand in found.items()]
 
 
 def _spelling(ours: str, theirs: str, unnamed: bool) -> str:
@@ -194,18 +205,22 @@ def _spelling(ours: str, theirs: str, unnamed: bool) -> str:
 
 def _filled(rows: Rows, same: np.ndarray) -> Rows:
     """Give an empty cell the value of another row for the same event and region."""
-    starts, demand = np.flatnonzero(np.append(True, ~same)[: len(rows)]), rows.numbers["demand"]
-    stated = (
-        np.repeat(np.fmax.reduceat(demand, starts), np.diff(starts, append=len(rows)))
-        if len(rows)
-        else demand
+    if not len(rows):
+        return rows
+    starts, empty = np.flatnonzero(np.append(True, ~same)), np.isnan(rows.numbers["demand"])
+    stated = {
+        name: np.repeat(np.fmax.reduceat(rows.numbers[name], starts), np.diff(starts, append=len(rows)))
+        for name in VALUES
+    }
+    return Rows(
+        rows.labels,
+        rows.numbers | {name: np.where(empty, stated[name], rows.numbers[name]) for name in VALUES},
     )
-    return Rows(rows.labels, rows.numbers | {"demand": np.where(np.isnan(demand), stated, demand)})
 
 
 def _changes(rows: Rows) -> Rows:
     """The sorted rows that give a first value or another one."""
     rows = rows.take(~np.isnan(rows.numbers["demand"]))
-    return rows.without_repeats(
-        (np.diff(rows.key("event", "region")) == 0) & (np.diff(rows.numbers["demand"]) == 0)
-    )
+    same = np.diff(rows.key("event", "region")) == 0
+    same[rows.conflicts(same, VALUES)] = False
+    return rows.without_repeats(same)

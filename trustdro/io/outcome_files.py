@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from trustdro.io import hub
 from trustdro.io.account import Account
 from trustdro.io.cells.events import read_events
 from trustdro.io.cells.matching import match
-from trustdro.io.cells.numbers import read_numbers
+from trustdro.io.cells.numbers import MISSING, read_numbers
 from trustdro.io.cells.rows import Rows
 from trustdro.io.cells.table import Labels, Table
 from trustdro.io.files import SUFFIXES, Request, Sheet, read_sheet
@@ -22,14 +23,17 @@ from trustdro.io.forecasts.tasks import states_amount
 from trustdro.io.layouts import OBSERVATIONS
 from trustdro.io.options import ReadOptions
 from trustdro.labels import listing
+from trustdro.validation import Array
 
 STANDARD = ("time-series", "oracle-output", "target-hospital-admissions")
+YES = ("1", "true", "t", "yes", "y", "x", "sold out", "sold_out", "wahr", "ja", "vrai", "oui", "verdadero")
+NO = ("0", "false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso", *MISSING)
 AGREEING = 0.1  # two files hold the same target if their values usually differ by less than this share
 
 
 @dataclass
 class Observed:
-    """The labels of the rows are "event", "region" and "as_of", and their number is "demand"."""
+    """The labels of the rows are "event", "region" and "as_of", and their numbers "demand" and "sold_out"."""
 
     rows: Rows
     account: Account
@@ -173,14 +177,31 @@ def _parse(sheet: Sheet, options: ReadOptions, timed: bool) -> list[Rows]:
         if "as_of" in table
         else Labels.constant("", len(table)),
     }
+    marks = {"sold_out": _sold_out(table)}
     if not series:
-        return [Rows.of(table, labels, read_numbers(table, ["demand"], options.decimal))]
+        return [Rows.of(table, labels, read_numbers(table, ["demand"], options.decimal) | marks)]
+    if len(series) > 1 and "sold_out" in table:
+        raise InputError(f"{table.name}: sold_out does not say which region it means; give each its own row")
     numbers = read_numbers(table, [f"#{item.index}" for item in series], options.decimal)
     return [
         Rows.of(
             table,
             labels | {"region": Labels.constant(item.region or "", len(table))},
-            {"demand": numbers[f"#{item.index}"]},
+            {"demand": numbers[f"#{item.index}"]} | marks,
         )
         for item in series
     ]
+
+
+def _sold_out(table: Table) -> Array:
+    """1 or 0, and NaN without the column. An empty cell is a no."""
+    if "sold_out" not in table:
+        return np.full(len(table), np.nan)
+    cells = table.labels("sold_out")
+    yes, no = (cells.where(partial(_is_among, words)) for words in (YES, NO))
+    table.refuse(~yes & ~no, "sold_out", "is neither yes nor no; write 1 or 0")
+    return 1.0 * yes
+
+
+def _is_among(words: Sequence[str], cell: str) -> bool:
+    return re.sub(r"[.,]0+$", "", cell.casefold()) in words

@@ -17,7 +17,7 @@ from trustdro.io.cells.encoding import peek
 from trustdro.io.cells.matching import match
 from trustdro.io.forecasts import Forecasts, read_rounds
 from trustdro.io.forecasts.gathering import Progress
-from trustdro.io.forecasts.reader import renamed, transposed
+from trustdro.io.forecasts.reader import on_all_names, renamed, transposed
 from trustdro.io.forecasts.timing import UNIT_LENGTHS
 from trustdro.io.layouts.spreadsheet import EITHER
 from trustdro.io.observations import Observations
@@ -45,7 +45,12 @@ def read_forecasts(forecasts: hub.Source, **options: Any) -> dict[str, Forecast]
 
 
 def read_history(
-    forecasts: hub.Source, observed: hub.Source, *, shipments: hub.Source | None = None, **options: Any
+    forecasts: hub.Source,
+    observed: hub.Source,
+    *,
+    shipments: hub.Source | None = None,
+    later: bool = True,
+    **options: Any,
 ) -> History:
     """Read forecasts and observations from files, hub folders or pandas frames.
 
@@ -55,6 +60,8 @@ def read_history(
         CSV, TSV, xlsx or Parquet in any of the known layouts, or a hub's folder. One table may be both.
     shipments : path or DataFrame, optional
         What was really sent: ``event,region,shipped``, by the event that it arrived for.
+    later : bool
+        Read the longer horizons too, which a backtest looks ahead with. False saves time and memory.
     target : str, optional
     horizon : int, optional
         Needed when the forecasts have several. Without dates, the horizon becomes the history's ``delay``.
@@ -76,7 +83,7 @@ def read_history(
     encoding : str, optional
         These three settle what a file leaves ambiguous. What a file shows by itself goes first.
     """
-    return load_history(forecasts, observed, ReadOptions(**options), shipments=shipments).history
+    return load_history(forecasts, observed, ReadOptions(**options), shipments=shipments, later=later).history
 
 
 def load_history(
@@ -86,13 +93,16 @@ def load_history(
     *,
     shipments: hub.Source | None = None,
     earlier: bool = True,
+    later: bool = False,
+    staggered: bool = False,
     review: int | None = None,
     progress: Progress | None = None,
 ) -> Reading:
     for path in (observed,) if shipments is None else (observed, shipments):
         hub.locate(path)  # a wrong path should not wait for the forecasts to be read
     known = [peek(observed)]
-    found = read_rounds(forecasts, options, known=known, earlier=earlier, progress=progress)
+    found = read_rounds(forecasts, options, known=known, earlier=earlier, later=later, progress=progress)
+    found.rounds = on_all_names(found.rounds) if staggered else found.rounds
     events, first = [item.event for item in found.rounds], found.rounds[0].forecast
     table = read_observed(
         observed, found.options, [*first.regions, *first.sources], timed=any("T" in event for event in events)
@@ -106,7 +116,7 @@ def load_history(
     if _is_same(forecasts, observed):
         table.account.ignored.clear()  # its other columns are the forecasts
     history = _history(rounds, observations, found.options)
-    if earlier and (review or max(history.reviews)) > 1:  # a shipment that has to last needs longer horizons
+    if earlier and not later and (review or max(history.reviews)) > 1:  # the shipments have to last
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # they were given on the first reading
             again = read_rounds(forecasts, options, known=known, later=True, progress=progress)
@@ -190,12 +200,14 @@ def _history(rounds: list[Round], observations: Observations, options: ReadOptio
                 report.event,
                 {spelling[r]: value for r, value in report.demand.items() if r in spelling},
                 report.as_of,
+                sold_out=report.sold_out and [spelling[r] for r in report.sold_out if r in spelling],
             )
             for report in _usable(observations, rounds)
         ],
         earlier=[item.earlier for item in rounds] if any(item.earlier for item in rounds) else (),
         later=[item.later for item in rounds] if any(item.later for item in rounds) else (),
         skipped={event: row(event) for event in skipped},
+        sold_out={event: np.isin(regions, list(marked)) for event, marked in observations.sold_out.items()},
     )
     return replace(history, delay=history.usual_delay("newest")) if history.issues else history
 

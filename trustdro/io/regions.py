@@ -1,11 +1,12 @@
-"""Reads the tables with a row for each region: its costs, and its counted stock."""
+"""Reads the tables with a row for each region: its costs and limits, and its counted stock."""
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from trustdro.book.facts import filled
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.cells.events import read_events
@@ -17,11 +18,38 @@ from trustdro.io.files import Request, read_sheet
 from trustdro.io.layouts import REGIONS, STOCK
 from trustdro.io.options import ReadOptions
 from trustdro.labels import event_key, listing, positions
+from trustdro.online import divide
 from trustdro.stock.counts import Count
 from trustdro.validation import Array, by_region
 
-COLUMNS = ("under_cost", "over_cost", "usage", "lower", "upper", "carry_over")
 DEFAULTS = {"usage": 1.0, "lower": 0.0, "upper": np.inf, "carry_over": 0.0}
+DEFAULTS |= {"min_shipment": 0.0, "max_shipment": np.inf, "pack_size": 0.0}
+COLUMNS = ("under_cost", "over_cost", *DEFAULTS, "lead_time")
+
+
+class Preview(NamedTuple):
+    """What a table of regions says about the horizons to read."""
+
+    lead_times: set[int]  # none without that column
+    keeps_stock: bool
+    capped: bool
+
+
+def preview(source: hub.Source | None, options: ReadOptions) -> Preview:
+    if source is None:
+        return Preview(set(), False, False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the table is read again, with the regions' names
+        rows = _rows(read_sheet(hub.locate(source), Request(REGIONS, options)).table, options)
+    excluded = match(options.exclude_regions, rows.labels["region"].names).values()
+    numbers = rows.take(~rows.labels["region"].where(lambda name: name in excluded)).numbers
+    leads = numbers["lead_time"]
+    leads = leads if np.isnan(leads).all() else filled(leads, np.array(options.horizon, float))
+    return Preview(
+        {int(lead) for lead in leads if lead == lead},
+        keeps_stock=bool((numbers["carry_over"] > 0).any()),
+        capped=bool(np.isfinite(numbers["max_shipment"]).any()),
+    )
 
 
 def read_regions(
@@ -33,7 +61,8 @@ def read_regions(
     """Return names, and the per-region arguments of an `AllocationProblem` for them.
 
     The names are ``regions``, and then the table's other regions, which may join later. ``fallback``
-    fills the table's gaps, with a number or with values for the first of the names.
+    fills the table's gaps, with a number or with values for the first of the names. A lead time becomes the
+    ``extra_lead`` beyond the options' horizon.
     """
     table = read_sheet(hub.locate(source), Request(REGIONS, options, regions)).table
     rows = _rows(table, options)
@@ -65,16 +94,32 @@ def read_regions(
             values = (
                 values if backup is None else np.where(np.isnan(values), _stretch(backup, len(names)), values)
             )
-        if (gaps := np.isnan(values[: len(regions)])).any():
+        unused = column == "lead_time" and np.isnan(values).all()
+        if not unused and (gaps := np.isnan(values[: len(regions)])).any():
             raise InputError(
                 f"{table.name}: there is no {column} for {listing(np.array(regions)[gaps])}; add it, "
-                f"or train with --{column.replace('_', '-')}"
+                f"or train with --{column.replace('lead_time', 'horizon').replace('_', '-')}"
             )
         columns[column] = values
     complete = ~np.isnan(columns["under_cost"] + columns["over_cost"])
     arguments: dict[str, Any] = {column: values[complete] for column, values in columns.items()}
+    arguments["extra_lead"] = _extra_lead(
+        arguments.pop("lead_time"), np.array(names)[complete], options, table.name
+    )
     arguments["support"] = arguments.pop("lower"), arguments.pop("upper")
     return np.array(names)[complete].tolist(), arguments
+
+
+def _extra_lead(leads: Array, names: Array, options: ReadOptions, place: str) -> Array:
+    if options.horizon is None and not np.isnan(leads).all():
+        raise InputError(f"{place} has a lead_time, but the state was trained without a horizon; train again")
+    extra = np.nan_to_num(leads - (options.horizon or 0))
+    if (extra < 0).any():
+        raise InputError(
+            f"{place}: the lead time of {listing(names[extra < 0])} is less than {options.horizon}, the "
+            "shortest of training; train with a table that has it"
+        )
+    return extra
 
 
 def _stretch(values: Array | float, length: int) -> Array:
@@ -87,7 +132,7 @@ def _stretch(values: Array | float, length: int) -> Array:
 
 def _rows(table: Table, options: ReadOptions) -> Rows:
     numbers = read_numbers(table, COLUMNS, options.decimal, infinite=True)
-    for column in ("under_cost", "over_cost", "usage"):
+    for column in ("under_cost", "over_cost", "usage", "min_shipment", "pack_size"):
         table.refuse(
             (numbers[column] < 0) | np.isinf(numbers[column]),
             column,
@@ -104,6 +149,16 @@ def _rows(table: Table, options: ReadOptions) -> Rows:
     )
     table.refuse(
         (numbers["carry_over"] < 0) | (numbers["carry_over"] > 1), "carry_over", "must be a share from 0 to 1"
+    )
+    leads = np.nan_to_num(numbers["lead_time"], posinf=0.5, neginf=0.5)
+    table.refuse(leads % 1 != 0, "lead_time", "must be a whole number: the horizon to decide on")
+    least, size = np.nan_to_num(numbers["min_shipment"]), np.nan_to_num(numbers["pack_size"])
+    table.refuse(numbers["max_shipment"] < least, "max_shipment", "is less than the least shipment")
+    least = np.ceil(np.round(divide(least, size), 9)) * size
+    table.refuse(
+        numbers["max_shipment"] * (1 + 1e-9) < least,
+        "pack_size",
+        "has no multiple between the least and the most",
     )
     return _one_each(table, numbers)
 

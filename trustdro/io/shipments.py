@@ -80,14 +80,18 @@ def _rows(source: hub.Source, options: ReadOptions, regions: Sequence[str], *, t
         "event": read_events(table, "event", options.date_order, timed=timed),
         "region": table.names("region") if "region" in table else Labels.constant(regions[0], len(table)),
     }
-    rows = Rows.of(table, labels, numbers)
-    rows = rows.take(rows.key("event", "region").argsort(kind="stable"))
-    same = np.diff(rows.key("event", "region")) == 0
-    for index in rows.conflicts(same, ["shipped"])[:1].tolist():
-        raise InputError(rows.conflict(index, ["shipped"], "give one row with their sum"))
+    return one_row_each(Rows.of(table, labels, numbers), ["event", "region"], "shipped")
+
+
+def one_row_each(rows: Rows, keys: Sequence[str], amount: str) -> Rows:
+    """Two rows for one shipment or delivery may be a slip or two parts of it, so they are never added."""
+    rows = rows.take(rows.key(*keys).argsort(kind="stable"))
+    same = np.diff(rows.key(*keys)) == 0
+    for index in rows.conflicts(same, [amount])[:1].tolist():
+        raise InputError(rows.conflict(index, [amount], "give one row with their sum"))
     if same.any():
         message = (
             f"{rows.place(int(same.argmax()))} is repeated, and counts once; if both went, give their sum"
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warnings.warn(message, DataWarning, stacklevel=4)
     return rows.without_repeats(same)

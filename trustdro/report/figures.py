@@ -73,7 +73,7 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
         "trust_alone": ("learned trust, uncorrected", {"color": PALETTE[5]}),
         "benchmark": (_label(result.benchmark or ""), {"color": GREEN}),
         "hindsight": ("best fixed trust (hindsight)", {"color": "black", "linestyle": "--", "linewidth": 1}),
-        "floor": ("perfect foresight", {"color": "black", "linestyle": ":", "linewidth": 1}),
+        "floor": (result.titles["floor"], {"color": "black", "linestyle": ":", "linewidth": 1}),
     }
     whole = result.source_losses.loc[:, result.coverage == 1]  # a gap would be scored on its stand-in
     singles = (
@@ -288,4 +288,31 @@ def plot_stock(result: Backtest) -> Figure:
         _amounts(axes)
         _events(axes, events, 6)
     _legend(figure, lines[::-1], loc="outside upper center", ncols=2)
+    return figure
+
+
+def plot_depot(result: Backtest) -> Figure:
+    """What each round's shipment left in the depot, and below it what a unit there was worth."""
+    figure, events = Figure((WIDTH, 5), layout="constrained"), result.history.events
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2])
+    styles: dict[str, dict[str, Any]] = {
+        "learned": {"color": BLUE, "linewidth": 2.5, "zorder": 5},
+        "textbook": {"color": PALETTE[3]},
+        "floor": {"color": "black", "linestyle": ":", "linewidth": 1},
+    }
+    titles = result.titles | {"textbook": f"textbook rule, {result.policies['textbook'].rpartition(', ')[2]}"}
+    lines = [
+        (upper.plot(result.depot[method].to_numpy(), **style, **_dots(len(events)))[0], titles[method])
+        for method, style in styles.items()
+    ]
+    lower.plot([depot.price for depot in result.walk.depots], color=BLUE, **_dots(len(events)))
+    for axes, title, unit in (
+        (upper, "left in the depot", "units"),
+        (lower, "worth of a unit there", "cost"),
+    ):
+        axes.set_title(title, loc="left", fontsize=10)
+        axes.set(ylabel=unit, ylim=(0, 1.05 * axes.dataLim.y1 or 1))
+        _amounts(axes)
+        _events(axes, events, 6)
+    _legend(figure, lines, loc="outside upper center", ncols=3)
     return figure

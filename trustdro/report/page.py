@@ -37,6 +37,7 @@ def _facts(result: Backtest) -> dict[str, str]:
     values = problem.per_region(len(result.history.regions))
     facts = {"A unit short costs": _range(values.under_cost), "A unit spare costs": _range(values.over_cost)}
     facts["Budget"] = "none" if problem.budget is None else amount(problem.budget)
+    facts |= {"Supply received": amount(result.walk.received[-1])} if result.trial.supply else {}
     return facts | ({"Share carried over": _range(values.carry_over)} if problem.keeps_stock else {})
 
 
@@ -61,6 +62,7 @@ def render_report(
         "allocation": figures.plot_allocations(result, places),
         "calibration": figures.plot_calibration(result),
     } | ({"stock": figures.plot_stock(result)} if result.trial.problem.keeps_stock else {})
+    plots |= {"depot": figures.plot_depot(result)} if result.trial.supply else {}
     return (
         templates()
         .get_template("page.html.jinja")

@@ -73,11 +73,14 @@ def _outcomes(learner: TrustLearner, trained: int | None) -> list[dict[str, Any]
         learner.allocation_table(events).dropna(subset="allocation").groupby("event", sort=False)
     ):
         sent, demand = part.get("shipped", part["allocation"]), part["demand"].sum()
-        gap = (part["demand"] - sent - part.get("stock", 0)).dropna()
+        there, sold_out = sent + part.get("stock", 0), part.get("sold_out", part["demand"] < 0)
+        least = part["demand"].mask(sold_out & (there > part["demand"]), there)
+        gap = (least - there).dropna()
         short, spare = gap.clip(lower=0).sum(), (-gap).clip(lower=0).sum()
         outcome = {
             "demand": demand,
-            "met": 1 - short / (demand or 1),
+            "met": 1 - short / (least.sum() or 1),
+            "sold_out": sold_out.any(),
             "short": short,
             "spare": spare,
             "loss": part["loss"].sum(),

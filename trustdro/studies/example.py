@@ -51,6 +51,7 @@ def example_tables(seed: int = 0) -> dict[str, pd.DataFrame]:
         "shipments.csv": pd.DataFrame(
             {"event": events[-1], "region": list(REGIONS), "shipped": [450, 100, 1300, 250]}
         ),
+        "supply.csv": pd.DataFrame({"event": events[[0, 15]], "amount": [42_000, 22_000]}),
     }
 
 

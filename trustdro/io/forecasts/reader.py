@@ -7,6 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from trustdro.book.calendar import instant, usual_step
+from trustdro.book.upcoming import events_between
 from trustdro.data import Forecast, Round
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
@@ -117,7 +119,11 @@ def read_rounds(
     }
     faults.warn()
     rounds = _rounds(
-        chosen, {step: part for step, part in others.items() if len(part)}, account, earlier=earlier
+        chosen,
+        {step: part for step, part in others.items() if len(part)},
+        account,
+        earlier=earlier,
+        decided=decided,
     )
     return Forecasts(rounds, options, account, unit_guessed, first_horizon)
 
@@ -167,7 +173,9 @@ def _between(rows: Rows, since: str | None, until: str | None) -> Rows:
     return kept
 
 
-def _rounds(chosen: Rows, others: dict[float, Rows], account: Account, *, earlier: bool) -> list[Round]:
+def _rounds(
+    chosen: Rows, others: dict[float, Rows], account: Account, *, earlier: bool, decided: Sequence[str]
+) -> list[Round]:
     """``others`` go by how far their horizon lies after the chosen one."""
     shorter = [part for step, part in others.items() if step < 0]
     forecasts, issues = assemble(chosen), timing.issues(chosen, shorter, cutoff="cutoff" in account.roles)
@@ -175,6 +183,7 @@ def _rounds(chosen: Rows, others: dict[float, Rows], account: Account, *, earlie
     every_event = sorted(
         {event for part in (chosen, *others.values()) for event in part.labels["event"].names}, key=event_key
     )
+    spacing, reached = usual_step([*decided[-8:], *every_event]), {event: (event, 0.0) for event in forecasts}
     for step, part in others.items() if earlier else ():
         try:
             part = tidy(
@@ -190,7 +199,25 @@ def _rounds(chosen: Rows, others: dict[float, Rows], account: Account, *, earlie
                 and (event_key(event) < event_key(arrival)) == (step < 0)
             ):
                 (before if step < 0 else after)[arrival][event] = own[event]
+                if step > 0:
+                    empty = replace(own[event], cells=())
+                    after[arrival] |= dict.fromkeys(_left_out(*reached[arrival], event, step, spacing), empty)
+                    reached[arrival] = event, step
     return [Round(e, forecast, issues.get(e), before[e], later=after[e]) for e, forecast in forecasts.items()]
+
+
+def _left_out(last: str, last_step: float, event: str, step: float, spacing: float) -> list[str]:
+    """The events between two of a round, if both their horizons and their times show that there are any."""
+    apart = (instant(event) - instant(last)) / spacing
+    return events_between(last, event, round(apart)) if 1.5 < apart < step - last_step + 0.5 else []
+
+
+def on_all_names(rounds: list[Round]) -> list[Round]:
+    """With the sources and regions that only the longer horizons have."""
+    every = [forecast for item in rounds for forecast in (item.forecast, *item.later.values())]
+    sources = list(dict.fromkeys(name for names in dict.fromkeys(f.sources for f in every) for name in names))
+    regions = list(dict.fromkeys(name for names in dict.fromkeys(f.regions for f in every) for name in names))
+    return [replace(item, forecast=item.forecast.select(sources, regions)) for item in rounds]
 
 
 def changed(item: Round, change: Callable[[Forecast], Forecast]) -> Round:

@@ -103,4 +103,5 @@ FORECASTS = Kind(
 OBSERVATIONS = Kind("observations", [observed.recognise], [observed.recognise_wide], observed.lacks)
 REGIONS = Kind("regions", [by_region.recognise_costs], [], by_region.costs_lack)
 SHIPMENTS = Kind("shipments", [shipped.recognise], [], shipped.lacks)
+DELIVERIES = Kind("deliveries", [shipped.recognise_deliveries], [], shipped.deliveries_lack)
 STOCK = Kind("stock", [by_region.recognise_stock], [], by_region.stock_lacks)

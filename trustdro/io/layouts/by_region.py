@@ -5,6 +5,7 @@ from trustdro.io.layouts.base import WHEN_AND_WHERE, Columns, Header
 REGION = {"region": WHEN_AND_WHERE["region"]}
 VALUES = {
     **{name: (name,) for name in ("under_cost", "over_cost", "usage", "carry_over")},
+    **{name: (name,) for name in ("lead_time", "pack_size", "min_shipment", "max_shipment")},
     "lower": ("lower", "support_lower", "support_min", "min_demand"),
     "upper": ("upper", "support_upper", "support_max", "max_demand"),
 }

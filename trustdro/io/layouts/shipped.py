@@ -1,4 +1,4 @@
-"""What was really sent: a row for each event and region."""
+"""What was really sent, by event and region, and what a depot receives, by event."""
 
 from trustdro.io.layouts.base import WHEN_AND_WHERE, Columns, Header
 
@@ -16,4 +16,20 @@ def recognise(header: Header) -> Columns | None:
 
 def lacks(header: Header) -> str:
     role = "shipped" if "event" in header.find(KEYS) else "event"
+    return f"the column {role!r} (name it with --column {role}=NAME)"
+
+
+DELIVERY = {
+    **{role: KEYS[role] for role in ("event", "year")},
+    "amount": ("amount", "supply", "delivery", "delivered", "received", "quantity"),
+}
+
+
+def recognise_deliveries(header: Header) -> Columns | None:
+    roles = header.find(DELIVERY)
+    return Columns("plain", roles) if roles.keys() >= {"event", "amount"} else None
+
+
+def deliveries_lack(header: Header) -> str:
+    role = "amount" if "event" in header.find(DELIVERY) else "event"
     return f"the column {role!r} (name it with --column {role}=NAME)"
