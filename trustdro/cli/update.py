@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,7 @@ def run(
             items = timeline([], _reports(found, saved), decided=learner.events)
             revised = _revised(list(learner.follow(items, revise=revise)), before)
             _warn(found, revised if not revise else [])
+            _warn_of_marks(found, learner.book)
             new_events = learner.book.calendar.place.keys() - before.calendar.place.keys()
             read.append(f"Read {found.describe(also=new_events)}.")
         shipped = record_shipments(learner, shipments, options) if shipments else {}
@@ -179,6 +181,16 @@ def _warn(found: Observations, ignored: list[dict[str, Any]]) -> None:
             "learned there"
         )
         warnings.warn(message, DataWarning, stacklevel=1)
+
+
+def _warn_of_marks(found: Observations, book: Book) -> None:
+    for event in sorted(book.sell_outs & found.sold_out.keys()) if not found.versions else ():
+        unmarked = tuple(region for region in found.demand[event] if region not in found.sold_out[event])
+        if kept := list(compress(unmarked, book.sold_out(event, unmarked))):
+            message = (
+                f"{listing(kept)} at {event} is on record as sold out, and stays so unless you pass --revise"
+            )
+            warnings.warn(message, DataWarning, stacklevel=1)
 
 
 def _show(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from trustdro.book.calendar import is_spelled_like
 from trustdro.errors import InputError
 from trustdro.io import hub
 from trustdro.io.cells.events import read_events, spell_event
@@ -52,4 +53,6 @@ def _deliveries(path: Path, options: ReadOptions, events: Sequence[str], *, time
     labels = {"event": read_events(table, "event", options.date_order, timed=timed)}
     rows = one_row_each(Rows.of(table, labels, numbers), ["event"], "amount")
     named, event_of = rows.labels["event"], match(rows.labels["event"].names, events)
+    if (strange := named.where(lambda event: not is_spelled_like(event, events[-1]))).any():
+        raise InputError(f"{rows.place(int(strange.argmax()))} is not spelled like the event {events[-1]!r}")
     return {event_of.get(named[row], named[row]): v for row, v in enumerate(rows.numbers["amount"].tolist())}

@@ -140,7 +140,7 @@ class Gathering:
                 self._failure = self._failure or error
 
     def _parse(self, sheet: Sheet, model: str) -> tuple[Rows | None, Rows | None]:
-        """The rows at the chosen horizon and at the others. A fault in those does not count."""
+        """The rows at the chosen horizon and at the others. A fault in those is no error."""
         table, series, horizon = sheet.table, sheet.schema.columns.series, self.picker.options.horizon
         other = table.labels("horizon").where(
             lambda name: horizon is not None and abs(steps(name) - horizon) > 0
@@ -154,9 +154,11 @@ class Gathering:
             return chosen, parse(
                 table.filter(other), series, model, self.options, timed=self.timed
             ) if other.any() else None
-        except InputError:
+        except InputError as error:
             if len(table.files.names if table.files else ()) > 1:
                 raise
+            if self.later:
+                warnings.warn(f"{error}; the file's other horizons are left out", DataWarning, stacklevel=2)
             return chosen, None
 
     def _add(self, sheet: Sheet, chosen: Rows | None, others: Rows | None) -> None:

@@ -189,7 +189,9 @@ def _rounds(
             part = tidy(
                 timing.latest_only(part.take(~timing.strays(part))), checks.Faults(forgiving=True), account
             )
-        except InputError:  # nobody asked for this horizon; stock does without it, and says so
+        except InputError as error:
+            if step > 0:  # without an earlier horizon, the decision itself says what stands in
+                warnings.warn(f"{error}; this longer horizon is left out", DataWarning, stacklevel=3)
             continue
         own = assemble(part)
         for event, arrival in timing.arrivals(chosen, part, every_event).items():
@@ -206,10 +208,10 @@ def _rounds(
     return [Round(e, forecast, issues.get(e), before[e], later=after[e]) for e, forecast in forecasts.items()]
 
 
-def _left_out(last: str, last_step: float, event: str, step: float, spacing: float) -> list[str]:
+def _left_out(last: str, reached: float, event: str, step: float, spacing: float) -> list[str]:
     """The events between two of a round, if both their horizons and their times show that there are any."""
     apart = (instant(event) - instant(last)) / spacing
-    return events_between(last, event, round(apart)) if 1.5 < apart < step - last_step + 0.5 else []
+    return events_between(last, event, round(apart)) if 1.5 < apart < step - reached + 0.5 else []
 
 
 def on_all_names(rounds: list[Round]) -> list[Round]:

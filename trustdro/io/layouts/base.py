@@ -44,7 +44,7 @@ DEMAND = (
     "y_true",
 )
 BOOKKEEPING = re.compile(
-    r"|unnamed.*|index|level_0|_?index_level_\d+_?|id|row|notes?|comments?|remarks?|as_of|sold_out|week|month|day"
+    r"|unnamed.*|index|level_0|_?index_level_\d+_?|id|row|notes?|comments?|remarks?|as_of|sold_?out|week|month|day"
 )
 
 

@@ -2,7 +2,12 @@
 
 from trustdro.io.layouts.base import DEMAND, WHEN_AND_WHERE, Columns, Header, Series
 
-KEYS = {**WHEN_AND_WHERE, "as_of": ("as_of",), "output_type": ("output_type",), "sold_out": ("sold_out",)}
+KEYS = {
+    **WHEN_AND_WHERE,
+    "as_of": ("as_of",),
+    "output_type": ("output_type",),
+    "sold_out": ("sold_out", "soldout"),
+}
 
 
 def recognise(header: Header) -> Columns | None:
