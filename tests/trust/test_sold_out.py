@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import trustdro as td
+from trustdro.data import Report
 from trustdro.data.forecasts import even_levels
 from trustdro.trust.censoring import drawn_beyond
 
@@ -72,6 +73,13 @@ def test_a_shelf_that_sold_out_is_empty_whatever_was_advised(tmp_path):
     assert ours.decide(RIGHT).on_hand.tolist() == [0]
     ours.observe([60], 1, sold_out=False, revise=True)
     assert ours.decide(RIGHT, 2).on_hand[0] > 50
+
+
+def test_a_historys_marks_hold_for_its_versions():
+    versions = [Report(str(event), {"0": 60.0}, str(event + 1)) for event in range(1, 21)]
+    marks = {report.event: [True] for report in versions}
+    history = td.History([RIGHT] * 20, np.full((20, 1), 60), versions=versions, sold_out=marks)
+    assert td.backtest(td.AllocationProblem(9, 1), history).allocations[-1] == pytest.approx(112.8, abs=1)
 
 
 @pytest.mark.parametrize(("marks", "message"), [([2], "true or false"), ({"oak": True}, "names 'oak'")])

@@ -149,12 +149,18 @@ class History:
         """The versions, or else one report of the newest values for each event."""
         wanted = self.calendar.place if with_skipped else self.calendar.number
         if choose("replay", replay, {name: name for name in REPLAYS}) == "as-known" and self.versions:
-            return [report for report in stamped(self.versions) if report.event in wanted]
-        return list(map(self._newest, wanted))
+            reports = [report for report in stamped(self.versions) if report.event in wanted]
+        else:
+            reports = [
+                Report(event, by_region("demand", self.demand_at(event), self.regions)) for event in wanted
+            ]
+        return list(map(self._marked, reports))
 
-    def _newest(self, event: str) -> Report:
-        sold_out = list(compress(self.regions, self.sold_out_at(event))) if event in self.sold_out else None
-        return Report(event, by_region("demand", self.demand_at(event), self.regions), sold_out=sold_out)
+    def _marked(self, report: Report) -> Report:
+        """A version that says what sold out keeps its word."""
+        if report.sold_out is not None or report.event not in self.sold_out:
+            return report
+        return replace(report, sold_out=list(compress(self.regions, self.sold_out_at(report.event))))
 
     def usual_delay(self, replay: str = "as-known", least: int = 0) -> int:
         """The median number of later decisions that are made before an event's first report is known."""
