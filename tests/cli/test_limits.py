@@ -37,6 +37,12 @@ def test_a_season_week_by_week(planner):
     assert planner.send("--supply", 150, forecasts=rounds([13], 2)) == [50, 25]
 
 
+def test_update_says_when_more_went_than_the_depot_had(planner):
+    planner.train(0, "--supply", 1440)
+    said = planner.run("update", shipments={"event": [week(11)], "region": ["ash"], "shipped": [380]})
+    assert "300 more were shipped" in said.stderr and "The depot has 0 " in said.stdout
+
+
 def test_the_season_ends_with_the_history_by_default(planner):
     assert planner.train(0, "--supply", 1440, "--json")["depot"]["season_end"] == week(11)
     assert planner.table()["allocation"].tolist() == pytest.approx([80, 40] * 12)
@@ -83,6 +89,7 @@ def test_sales_that_equal_the_stock_are_pointed_out_and_can_be_marked_later(plan
     assert "1 outcome(s), such as 'ash'" in said and "capped" in said
     assert "capped" not in planner.run("update", observed=sales.assign(sold_out=[1, 0])).stderr
     assert planner.table().loc[week(12), "sold_out"].tolist() == [True, False]
+    assert "unless you pass --revise" in planner.run("update", observed=sales.assign(sold_out=0)).stderr
     assert "at most 100.0%" in Path("run/report.html").read_text()
     assert (
         "capped"

@@ -7,6 +7,8 @@ from oracles import multi_period_lp
 
 import trustdro as td
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* decisions are flagged")  # the peaks are steep
+
 
 def exact_history(demand, horizons=12):
     demand = np.array(demand, float).reshape(len(demand), -1)
@@ -76,6 +78,18 @@ def test_with_unequal_costs_it_takes_most_of_the_gain():
         totals += ours["floor"], ours["learned"], myopic["learned"]
         assert ours["floor"] <= ours["learned"] * (1 + 1e-7) <= myopic["learned"] * (1 + 1e-6)
     assert totals[1] - totals[0] < 0.2 * (totals[2] - totals[0])
+
+
+def test_what_packs_leave_of_a_later_budget_is_not_counted_on():
+    assert run([0, 0, 150, 150], budget=170, pack_size=100).allocations[:, 0].tolist() == [0, 100, 100, 100]
+
+
+def test_the_last_horizon_is_not_repeated_for_a_longer_lead_time():
+    usual, peak = (td.Forecast.from_points([[amount, 50.0]]) for amount in (100.0, 300.0))
+    problem = td.AllocationProblem(9, 1, budget=220, carry_over=1, extra_lead=[2, 0])
+    later = dict.fromkeys(range(2, 6), usual) | {6: peak}
+    decision = td.TrustLearner(problem, rule="trust-only").decide(usual, 1, later=later)
+    assert decision.allocation.tolist() == [100, 50]
 
 
 def test_sparse_rounds_send_ahead_for_the_next_round():

@@ -95,6 +95,65 @@ def test_a_ration_of_less_than_a_pack_still_goes():
     assert np.sum(sent, 0).tolist() == [96, 0]
 
 
+@pytest.mark.parametrize("packs", [[0, 500], [100, 0], [10, 250]])
+def test_no_pack_lets_the_cheap_region_take_what_the_dear_one_needs(packs):
+    ours, forecast = learner(1010, pack_size=packs, carry_over=1), td.Forecast.from_points([[100.0, 500.0]])
+    for event in range(1, 11):
+        assert ours.decide(forecast, event).allocation[0] == 100
+        ours.observe([100, 500])
+
+
+def test_least_shipments_in_packs_are_kept_back_for():
+    decisions = follow(learner(680, min_shipment=[48, 20], pack_size=[24, 10], carry_over=1), range(1, 11))
+    assert [decision.allocation.tolist() for decision in decisions] == [[48, 20]] * 10
+
+
+def test_a_budget_that_packs_cannot_fill_is_not_counted_on():
+    depot = learner(1100, budget=170, pack_size=100).decide(SURE, 1).depot
+    assert (depot.price, depot.runs_out) == (0, None)
+
+
+CALENDARS = {
+    "weeks of the year": [*range(202445, 202453), *range(202501, 202505)],
+    "months of the year": [202409, 202410, 202411, 202412, 202501, 202502],
+    "working days": pd.bdate_range("2025-01-06", periods=12).strftime("%Y-%m-%d"),
+    "twice a week": pd.bdate_range("2025-01-06", periods=12, freq="C", weekmask="Mon Thu").strftime(
+        "%Y-%m-%d"
+    ),
+    "timestamps": pd.date_range("2025-01-05", periods=12, freq="7D"),
+}
+
+
+@pytest.mark.parametrize("events", CALENDARS.values(), ids=CALENDARS)
+def test_a_supply_that_is_just_enough_is_enough_on_any_calendar(events):
+    steady = td.History([SURE] * len(events), [[100, 50]] * len(events), list(events))
+    options = {"supply": 150 * len(events), "season_end": events[-1], "rule": "trust-only", "samples": 5}
+    whole, start = (td.backtest(td.AllocationProblem(9, 1), h, **options) for h in (steady, steady[:-2][:6]))
+    assert whole.losses["learned"].sum() == pytest.approx(0, abs=1e-6)
+    assert start.advised.latest.depot.rounds == len(events) - len(start.history) + 1
+
+
+@pytest.mark.parametrize("extra_lead", [0, [0, 1]])
+@pytest.mark.parametrize("share", [0, 1])
+@pytest.mark.parametrize("gap", [1, 2])
+def test_nothing_is_kept_for_rounds_that_will_not_come(gap, share, extra_lead):
+    events = range(1, 6 * gap + 1, gap)
+    later = [{str(event + step): SURE for step in (1, 2, 3)} for event in events]
+    skipped = {event: [100, 50] for event in range(1, 6 * gap + 2) if event not in events}
+    given = td.History([SURE] * 6, [[100, 50]] * 6, events, later=later, skipped=skipped)
+    problem, each = td.AllocationProblem(9, 1, carry_over=share, extra_lead=extra_lead), gap**share
+    result = td.backtest(problem, given, supply=900 * each, rule="trust-only", samples=20)
+    np.testing.assert_allclose(result.allocations, [[100 * each, 50 * each]] * 6)
+
+
+def test_an_arrival_after_the_season_gets_only_what_is_spare():
+    tight, ample = (
+        learner(s, end=2, extra_lead=[0, 2]).decide(SURE, 1, later={2: SURE, 3: SURE}) for s in (150, 230)
+    )
+    assert tight.allocation.tolist() == [75, 0] and "Nothing goes to 'cheap'" in tight.remarks[-1]
+    assert ample.allocation.tolist() == [100, 30]
+
+
 def test_after_the_season_nothing_is_held_back():
     ours = learner(1000, end=2)
     with pytest.warns(td.DataWarning, match="season ended at 2"):

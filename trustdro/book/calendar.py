@@ -30,6 +30,13 @@ def instant(label: str) -> float:
         return math.nan
 
 
+def iso(label: str) -> str:
+    """A label that is the text of a datetime, in ISO form."""
+    if re.fullmatch(r"\d{4}-\d\d-\d\d[ T][\d:.]+", label):
+        return label.replace(" ", "T").removesuffix("T00:00:00")
+    return label
+
+
 def are_alike(first: str, second: str) -> bool:
     """Whether both are dates, or both numbers."""
     return is_date(first) == is_date(second) and not math.isnan(instant(first) + instant(second))

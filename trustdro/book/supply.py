@@ -22,6 +22,7 @@ class Supply:
     """Deliveries are planned, so they are known from the start. One serves what leaves from its event on."""
 
     season_end: str | None = None
+    whole_rounds: bool = False  # whether it ends with the round for that event, whatever arrives later
     count: float = 0.0
     first_round: int = 0  # the number of the first round whose shipment left after the count
     counted_at: str | None = None  # the deliveries up to this event are part of the count

@@ -4,13 +4,14 @@ import math
 import re
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from itertools import count, takewhile
+from itertools import count, pairwise, takewhile
 
 from trustdro.book.calendar import DAY, instant, is_date, last_step
 from trustdro.errors import InputError
 from trustdro.labels import event_key
 
 LONGEST_SEASON = 20_000  # events
+YEAR_AND_PERIOD = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
 MONTH = 365.25 / 12 * DAY
 
 
@@ -20,6 +21,8 @@ def events_until(known: Sequence[str], end: str) -> list[str]:
         return []
     if math.isnan(instant(known[-1])):
         return _numbered(known[-1], end)
+    if all(map(YEAR_AND_PERIOD.fullmatch, (*known, end))) and known[0][:4] != end[:4]:
+        return _by_year([*known, end])
     step = last_step(known)
     if not step > 0 and is_date(end):
         raise InputError(
@@ -31,9 +34,10 @@ def events_until(known: Sequence[str], end: str) -> list[str]:
         raise InputError(
             f"the season's end, {end!r}, lies over {LONGEST_SEASON:,} events after {known[-1]!r}"
         )
-    labels = (_after(known, step, steps) for steps in count(1))
-    events = list(takewhile(lambda label: instant(label) <= instant(end), labels))
-    return _on_working_days(events, known) if is_date(end) and step == DAY else events
+    weekdays = _weekdays(known) if is_date(end) else set()
+    labels = (_after(known, DAY if weekdays else step, steps) for steps in count(1))
+    events = takewhile(lambda label: instant(label) <= instant(end), labels)
+    return [event for event in events if not weekdays or instant(event) // DAY % 7 in weekdays]
 
 
 def events_between(first: str, last: str, steps: int) -> list[str]:
@@ -58,12 +62,25 @@ def _after(known: Sequence[str], step: float, steps: int) -> str:
     return date.isoformat().removesuffix("T00:00:00")
 
 
-def _on_working_days(events: list[str], known: Sequence[str]) -> list[str]:
-    """Without the days of the week that the calendar has always passed over."""
-    if instant(known[-1]) - instant(known[0]) < 6 * DAY:
-        return events
-    days = {instant(event) // DAY % 7 for event in known[-28:]}
-    return [event for event in events if instant(event) // DAY % 7 in days]
+def _weekdays(known: Sequence[str]) -> set[float]:
+    """The days of the week that a calendar keeps to, if it has several a week at uneven steps."""
+    days = [instant(event) / DAY for event in known[-28:]]
+    gaps = {late - early for early, late in pairwise(days)}
+    if len(gaps) < 2 or min(gaps) > 3 or any(day % 1 for day in days) or days[-1] - days[0] < 6:
+        return set()
+    return {day % 7 for day in days}
+
+
+def _by_year(labels: Sequence[str]) -> list[str]:
+    """Up to the last of labels such as 202445. They are months unless one is past 12, and else ISO weeks."""
+    months, (last, end) = all(int(label[4:]) <= 12 for label in labels), map(int, labels[-2:])
+    years = range(last // 100, end // 100 + 1)
+    lengths = {year: 12 if months else datetime(year, 12, 28).isocalendar().week for year in years}
+    numbers = (100 * year + period for year in years for period in range(1, lengths[year] + 1))
+    step = min(
+        (late - early for early, late in pairwise(map(int, labels[-5:-1])) if late - early < 48), default=1
+    )
+    return [str(number) for number in numbers if last < number <= end][step - 1 :: step]
 
 
 def _numbered(last: str, end: str) -> list[str]:

@@ -1,6 +1,9 @@
 """``trustdro train``."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +16,10 @@ from trustdro.errors import InputError
 from trustdro.evaluation import Backtest, backtest
 from trustdro.fusion import FUSIONS
 from trustdro.io import hub, state
+from trustdro.io.cells.matching import match
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import Reading, load_history
-from trustdro.io.regions import preview, read_regions
+from trustdro.io.regions import Preview, preview, read_regions
 from trustdro.io.supply import amount_or_path, read_supply
 from trustdro.io.writing import csv_text, write_together
 from trustdro.labels import amount
@@ -176,14 +180,13 @@ def _read(flags: TrainFlags) -> Reading:
     if options.sources and flags.benchmark:
         options = replace(options, sources=tuple(dict.fromkeys([*options.sources, flags.benchmark])))
     table = preview(flags.regions, options)
-    options = replace(options, horizon=min(table.lead_times, default=options.horizon))
     staggered = len({*table.lead_times, flags.horizon} - {None}) > 1
     keeps_stock = bool(flags.carry_over) or table.keeps_stock
     later = staggered or bool(flags.supply) or (keeps_stock and (flags.budget is not None or table.capped))
-    return load_history(
+    load = partial(
+        load_history,
         flags.forecasts,
         flags.observed,
-        options,
         shipments=flags.shipments,
         review=flags.review,
         earlier=keeps_stock or later,
@@ -191,6 +194,25 @@ def _read(flags: TrainFlags) -> Reading:
         staggered=staggered,
         progress=progress,
     )
+    return _at_shortest_lead(load, options, table) if table.lead_times else load(options)
+
+
+def _at_shortest_lead(
+    load: Callable[[ReadOptions], Reading], options: ReadOptions, table: Preview
+) -> Reading:
+    """The options' horizon counts too if a region has no row, which only the forecasts can show."""
+    shortest = min(table.lead_times)
+    if options.horizon is not None and options.horizon < shortest:
+        with suppress(InputError):
+            reading = load(options)
+            if len(match(reading.history.regions, table.regions)) < len(reading.history.regions):
+                return reading
+    try:
+        return load(replace(options, horizon=shortest))
+    except InputError as error:
+        if "nothing has that target and horizon" in str(error):
+            raise InputError(f"the shortest lead_time of --regions is {shortest}, but in {error}") from None
+        raise
 
 
 def _summary(result: Backtest, test_loss: dict[str, Any] | None) -> dict[str, Any]:

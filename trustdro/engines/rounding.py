@@ -50,6 +50,14 @@ def packable(problem: Any, *, whole_units: bool = False) -> Any:
     return replace(problem, min_shipment=low, max_shipment=high)
 
 
+def spendable_budget(problem: Any) -> float | None:
+    """The budget, less a remainder that no whole packs can fill."""
+    if problem.budget is None or not np.all(problem.pack_size):
+        return problem.budget
+    grain = _grain(np.atleast_1d(problem.usage * problem.pack_size))
+    return min(problem.budget, np.floor(problem.budget / grain + 1e-9) * grain) if grain else problem.budget
+
+
 def in_packs(problem: Any, samples: Any, allocation: Array) -> Array:
     """`whole_units` for a `packable` problem, in which a region without packs may get any amount."""
     points = checked_samples(problem, samples)

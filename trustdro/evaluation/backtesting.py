@@ -1,7 +1,7 @@
 """Runs a learner through a history, each decision on what was known at its time, beside the baselines."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -9,21 +9,22 @@ from typing import Any
 import numpy as np
 
 from trustdro.book.accounts import warn_if_capped
-from trustdro.book.calendar import instant
+from trustdro.book.calendar import DAY, is_date, last_step
 from trustdro.book.facts import Book
 from trustdro.book.fold import Stock
 from trustdro.book.rounds import Fact
 from trustdro.book.supply import Supply
-from trustdro.data import History, Round
+from trustdro.book.upcoming import events_until
+from trustdro.data import History
 from trustdro.data.history import REPLAYS
 from trustdro.errors import DataWarning, InputError
 from trustdro.evaluation import blends, simulator, textbook
 from trustdro.evaluation.foresight import foresight
-from trustdro.evaluation.result import Backtest, Walk
+from trustdro.evaluation.result import Backtest
 from trustdro.evaluation.trial import Progress, Trial, separate
-from trustdro.labels import event_key
+from trustdro.evaluation.walk import Walk, walk_through
 from trustdro.problem import Problem
-from trustdro.trust import Decision, TrustLearner
+from trustdro.trust import TrustLearner
 from trustdro.validation import Array, choose, whole_number
 
 # Events x sources x regions x samples. The fused forecasts of all events are held at 8 bytes a value.
@@ -60,7 +61,7 @@ def backtest(
     supply : number, or a mapping or Series by event, optional
         What a depot has before the first round, or what it receives at these events.
     season_end : optional
-        The last event that the supply has to cover. By default it is the last that a shipment is for.
+        The last event that the supply has to cover. By default the season ends with the last round.
     progress : callable, optional
         Wraps the long loops: ``progress(items, description)`` must yield the items.
     **options
@@ -88,11 +89,11 @@ def backtest(
     on_facts = (
         deepcopy(learner) if history.shipments and (trial.problem.keeps_stock or trial.supply) else learner
     )
-    walk = _walk(learner, trial, really_shipped=on_facts is learner)
+    walk = walk_through(learner, trial, really_shipped=on_facts is learner)
     trial = replace(trial, pipeline=learner.model.pipeline)  # with the fusion that the first forecast settled
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the learner has met the same gaps
-        advised = walk if on_facts is learner else _walk(on_facts, trial, really_shipped=True)
+        advised = walk if on_facts is learner else walk_through(on_facts, trial, really_shipped=True)
         methods, runs, is_bound = _compared(trial, walk, learner)
     for advice in list(on_facts.book.advice.values()):
         on_facts.book.advise(replace(advice, sources=(), trust=None, backtest=True))
@@ -107,11 +108,16 @@ def backtest(
 
 
 def _supplied(learner: TrustLearner, trial: Trial, supply: Any, season_end: object) -> Supply | None:
-    """The first rounds are told the calendar's step. Labels that have none are all known from the start."""
-    learner.set_supply(supply, trial.events[-1] if season_end is None else season_end)
+    """The first rounds are told the calendar's step, and all are told the calendar if no step explains it."""
+    events = trial.shipped_for
+    learner.set_supply(supply, events[-1] if season_end is None else season_end)
     if (given := learner.book.supply) is not None:
-        countable = not np.isnan(instant(trial.events[0]))
-        learner.book.supply = replace(given, calendar=trial.events[:3] if countable else trial.events)
+        step = last_step(events[:3])
+        regular = step > 0 and not (is_date(events[0]) and step < 7 * DAY)
+        known = (
+            events[:3] if regular and set(events[3:]) <= set(events_until(events[:3], events[-1])) else events
+        )
+        learner.book.supply = replace(given, calendar=known, whole_rounds=season_end is None)
     return learner.book.supply
 
 
@@ -135,52 +141,12 @@ def _learner(problem: Problem, history: History, options: dict[str, Any]) -> Tru
     return learner
 
 
-def _walk(learner: TrustLearner, trial: Trial, *, really_shipped: bool) -> Walk:
-    history, walk = trial.history, Walk.empty(trial.history)
-    shipments = sorted(history.shipments, key=event_key) if really_shipped else []
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "no source covers|check the decision", DataWarning
-        )  # said once for all
-        for item in trial.track(trial.items, "Learning"):
-            if isinstance(item, Round):
-                _ship_up_to(learner, history, shipments, item)
-            if isinstance(step := next(learner.follow([item])), Decision):
-                walk.add(step, trial)
-    _ship_up_to(learner, history, shipments, None)
-    if walk.flags:
-        event, region, reason = walk.flags[-1]
-        message = (
-            f"{len(walk.flags):,} of {trial.covered.sum():,} decisions are flagged; the latest is for "
-            f"{region!r} at {event}, where {reason}"
-        )
-        warnings.warn(message, DataWarning, stacklevel=3)
-    return walk
-
-
 def _on_newest(learner: TrustLearner, trial: Trial) -> Book:
     """A copy of the learner's book, with the values that the history is scored on."""
     book = learner.book.copy()
     for report in trial.reports("newest"):
         book.add(Fact("demand", report.event, report.demand, sold_out=report.sold_out or ()))
     return book
-
-
-def _ship_up_to(learner: TrustLearner, history: History, waiting: list[str], current: Round | None) -> None:
-    """Record the shipments that left before a round, or without one, all."""
-    book = learner.book
-    while waiting and (current is None or event_key(waiting[0]) < event_key(current.event)):
-        if learner.accepts(event := waiting.pop(0)):
-            _ship(learner, history, event, learner.roster.regions)
-    for event in sorted(
-        book.senders.keys() & waiting & book.arriving.keys()
-    ):  # on their way, with a longer lead time
-        _ship(learner, history, event, book.rounds_behind(event))
-
-
-def _ship(learner: TrustLearner, history: History, event: str, regions: Iterable[str]) -> None:
-    amounts = dict(zip(history.regions, history.shipments[event], strict=True))
-    learner.record_shipment({region: amounts[region] for region in regions}, event)
 
 
 def _compared(

@@ -97,6 +97,7 @@ def _over_all_events(trial: Trial, received: Array | None) -> tuple[Array, Array
         A_eq=equalities,
         b_eq=np.append(demand, inflow) / unit,
         bounds=np.column_stack([low, high]) / unit,
+        method="highs-ipm",  # a depot joins all events, which slows the simplex method down
         options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
     )
     if not found.success:

@@ -10,6 +10,7 @@ from trustdro.book.facts import filled
 from trustdro.data import Forecast
 from trustdro.data.forecasts import even_levels, sample_at
 from trustdro.engines import DROLayer
+from trustdro.engines.rounding import spendable_budget
 from trustdro.evaluation import blends, textbook
 from trustdro.evaluation.textbook import Limits
 from trustdro.online import divide
@@ -85,7 +86,10 @@ def net_demand(problem: Any, beliefs: Beliefs, position: Position, limits: Limit
     today = single.per_region(net.shape[-1])
     if len(events := beliefs.samples[arrival - 1 :]) > period:
         later = Later.of(
-            list(events.clip(values.lower, values.upper)), values, period=period, budget=problem.budget
+            list(events.clip(values.lower, values.upper)),
+            values,
+            period=period,
+            budget=spendable_budget(problem),
         )
         if (lots := Prospect(today, net, later, budget=None).at(0.0)[1]) is not None:
             low = np.maximum(lots.floors(amounts, today._replace(min_shipment=np.zeros(1))), limits.low)

@@ -1,6 +1,6 @@
 """The result of a backtest: every method's shipments, and the figures that follow from them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import median_low
 
@@ -13,75 +13,18 @@ from trustdro.book.fold import Stock
 from trustdro.data import History
 from trustdro.errors import InputError
 from trustdro.evaluation.gain import FEWEST_EVENTS, Gain, measure_gain
-from trustdro.evaluation.simulator import POLICIES, Runs, policy_names, rationing
+from trustdro.evaluation.remarks import WARM_UP, remarks_on
+from trustdro.evaluation.simulator import POLICIES, Runs, policy_names
 from trustdro.evaluation.trial import Trial
 from trustdro.evaluation.verdict import Match, on_source, verdict
-from trustdro.labels import amount, positions
+from trustdro.evaluation.walk import Walk
+from trustdro.labels import positions
 from trustdro.online import divide
 from trustdro.problem.base import newsvendor_loss
-from trustdro.stock.pricing import Depot
-from trustdro.trust import Decision, TrustLearner
+from trustdro.trust import TrustLearner
 from trustdro.validation import Array
 
-WARM_UP = 10  # events that the band's coverage leaves out
 RIVALS = ("equal", "textbook", "median", "benchmark")
-UNVERSIONED = "If the observations were revised later, they are better than what was known at the time."
-TIMINGS = {
-    "versions": (
-        "Each decision saw the observations as they had been published by its date. Losses use the newest."
-    ),
-    "cutoff": f"Each decision saw the outcomes up to its forecasts' cutoff. {UNVERSIONED}",
-    "dates": (
-        "By the forecasts' dates, each decision saw the outcomes that were at least one whole step old. "
-        f"{UNVERSIONED}"
-    ),
-    "delay": (
-        f"The forecasts have no dates, so each decision saw the outcomes up to {{delay}} + 1 rounds back. "
-        f"{UNVERSIONED}"
-    ),
-}
-
-
-@dataclass
-class Walk:
-    """What the learner decided, in the history's order of names. NaN is a region that was not covered."""
-
-    allocations: Array  # (M, K)
-    trust: Array  # (M, H, K)
-    band: Array  # (M, 3, K): the 5%, 50% and 95% quantiles
-    ranks: Array  # (M, 2, K): the shares of the samples below demand, and up to it
-    depots: list[Depot] = field(default_factory=list)
-    flags: list[tuple[str, str, str]] = field(default_factory=list)  # event, region and reason
-    latest: Decision | None = None
-    count: int = 0
-
-    @classmethod
-    def empty(cls, history: History) -> "Walk":
-        events, regions = history.demand.shape
-        allocations, band, ranks = (
-            np.full((events, *middle, regions), np.nan) for middle in ((), (3,), (2,))
-        )
-        return cls(allocations, np.zeros((events, len(history.sources), regions)), band, ranks)
-
-    @property
-    def received(self) -> Array:
-        """All that the depot has had by each round."""
-        held, left = np.array([(depot.held, depot.left) for depot in self.depots]).T
-        return np.maximum(held - np.append(0, left[:-1]), 0).cumsum()
-
-    def add(self, decision: Decision, trial: Trial) -> None:
-        history = trial.history
-        row, columns = self.count, positions(decision.regions, history.regions)
-        demand = history.demand[row, columns]
-        self.allocations[row, columns], self.band[row][:, columns] = decision.allocation, decision.band
-        self.trust[row, positions(decision.sources, history.sources)[:, None], columns] = decision.trust
-        self.ranks[row][:, columns] = (
-            (decision.samples < demand).mean(0),
-            np.maximum((decision.samples <= demand).mean(0), trial.sold_out_by_round[row, columns]),
-        )
-        self.depots += [decision.depot] if decision.depot else []
-        self.flags += [(decision.event, *flag) for flag in decision.flags.items()]
-        self.latest, self.count = decision, row + 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -203,7 +146,7 @@ class Backtest:
         return self.history.usual_delay(self.replay, self.trial.delay) if dated else self.trial.delay
 
     @property
-    def _latest_advice(self) -> list[Advice]:
+    def latest_advice(self) -> list[Advice]:
         """The first rounds have too few events before them to show their lead time."""
         return list(self.as_left.book.advice.values())[len(self.history) // 2 :]
 
@@ -211,7 +154,7 @@ class Backtest:
     def lead_time(self) -> int | None:
         """With stock: how many events usually passed before a shipment arrived."""
         return (
-            median_low(item.lead_time for item in self._latest_advice)
+            median_low(item.lead_time for item in self.latest_advice)
             if self.trial.problem.keeps_stock
             else None
         )
@@ -394,71 +337,7 @@ class Backtest:
         """Sentences on what was known ("timing"), the gain's "shares", the "band", and on any "stock",
         "supply" and events that "sold_out".
         """
-        means, shares = self.losses.mean(), ""
-        if "trust_alone" in self.methods and (equal := self.yardstick("equal")) > 0:
-            trust, rest = (
-                (means["equal"] - means["trust_alone"]) / equal,
-                (means["trust_alone"] - means["learned"]) / equal,
-            )
-            shares = (
-                f"Of the loss with equal trust, learned trust {_saves(trust)} and the corrections "
-                f"{'together with pricing the supply ' * bool(self.trial.supply)}"
-                f"{_saves(rest, 'another ' * bool(trust > 0))}."
-            )
-        start = (
-            f"After the first {WARM_UP} events, demand"
-            if self.trial.scored[WARM_UP:].any()
-            else "The spread is hardly known after so few events: demand"
-        )
-        often = "at most " * bool(self.sold_out) + f"{self.band_coverage:.0%}"
-        band = f"{start} lay within the stated 5% to 95% band {often} of the time."
-        timing = TIMINGS[self.timing].format(delay=self.delay)
-        limits = {"stock": self._on_stock(), "supply": self._on_supply(), "sold_out": self._on_sell_outs()}
-        return {"timing": timing, "shares": shares, "band": band, **limits}
-
-    def _on_sell_outs(self) -> str:
-        if not self.sold_out:
-            return ""
-        return (
-            f"{self.sold_out:,} of {self._scored.sum():,} outcomes sold out, so demand was at least that. "
-            "Only a sure shortage counts there: the losses are lower bounds, which favour sending more."
-        )
-
-    def _on_supply(self) -> str:
-        if not (depots := self.walk.depots):
-            return ""
-        received, ways = amount(self.walk.received[-1]), " or ".join(rationing(self.trial))
-        sentences = [
-            f"The depot had received {received} by the last round, and had {amount(depots[-1].left)} left. "
-            f"The season ends at {depots[-1].season_end}.",
-            f"The baselines ration it without a price ({ways}), so our gain includes that of pricing.",
-        ]
-        if self.trial.season_goes_on:
-            sentences.append("The season goes on, and the losses give no credit for what is left.")
-        if blind := sum(depot.forecast_until is not None for depot in depots):
-            sentences.append(f"In {blind:,} round(s) the last forecast stood in for the rest of the season.")
-        return " ".join(sentences)
-
-    def _on_stock(self) -> str:
-        if not self.trial.problem.keeps_stock:
-            return ""
-        idle = int(np.delete(self._scored, self.trial.arrivals.ravel(), 0).any(1).sum())
-        advice = self._latest_advice
-        extras, review = (
-            set(self.trial.values.extra_lead.astype(int).tolist()),
-            max(item.review for item in advice),
-        )
-        leads = sorted({item.lead_time + extra for item in advice for extra in extras})
-        lead_time = f"{leads[0]} to {leads[-1]}" if len(leads) > 1 else leads[0]
-        sentences = [f"Shipments were taken to have a lead time of {lead_time} event(s)."]
-        if review > 1:
-            sentences.append(f"Rounds are sparser than events, so a shipment has to last for up to {review}.")
-        if idle:
-            sentences.append(f"{idle:,} event(s) without a round drew on the stock, and are scored.")
-        sentences.append(
-            "Each baseline has the better of our policy and ordering up to its summed quantiles."
-        )
-        return " ".join(sentences)
+        return remarks_on(self)
 
     @property
     def final_trust(self) -> pd.DataFrame:
@@ -506,7 +385,3 @@ class Backtest:
         trust = self.learner.trust.mean(axis=1).reindex(self.history.sources)
         table = pd.DataFrame({"over_equal": ratio, "coverage": self.coverage, "trust": trust})
         return table.rename_axis("source").sort_values("over_equal", kind="stable")
-
-
-def _saves(share: float, more: str = "") -> str:
-    return f"saved {more}{abs(share):.1%}" if round(share, 3) >= 0 else f"cost {-share:.1%}"

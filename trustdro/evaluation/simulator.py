@@ -1,9 +1,6 @@
 """One simulator for all policies. Each has its own copy of the shipments, along one axis of one book."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -27,7 +24,8 @@ from trustdro.trust.plan import forecasts_from, horizons_before
 from trustdro.trust.terms import looks_ahead
 from trustdro.validation import Array
 
-POLICIES = ("net demand", "order-up-to")
+NET_DEMAND = "net demand"
+POLICIES = (NET_DEMAND, "order-up-to")
 FIRST_COME, EVEN = "first come first served", "even split"
 
 
@@ -156,37 +154,31 @@ class Simulator:
     def _shipments(
         self, beliefs: Beliefs, schedule: Schedule, position: Position, problem: Any, columns: Array
     ) -> Array:
-        shape = (len(policy_names(self._trial)), *beliefs.quantiles.shape[1:])
+        names = policy_names(self._trial)
+        shape = (len(names), *beliefs.quantiles.shape[1:])
         on_hand, on_order = position.on_hand + np.zeros(shape), np.zeros((len(position.events), *shape))
         on_order += position.on_order if position.on_hand.ndim > 1 else position.on_order[:, None, None]
         safety = textbook.safety_stock(self._errors.of_sums(columns), problem)
-        ways: Iterator[Callable[..., Array]] = cycle(
-            [policies.net_demand, partial(policies.order_up_to, textbook_safety=safety)]
-        )
-        return np.stack(
-            [
-                way(
-                    problem,
-                    beliefs,
-                    replace(position, on_hand=on_hand[p], on_order=on_order[:, p]),
-                    limits,
-                    period=schedule.review,
-                )
-                for p, (limits, way) in enumerate(
-                    zip(self._limits(schedule, problem, shape), ways, strict=False)
-                )
-            ]
-        )
+        shipments = []
+        for index, limits in enumerate(self._limits(schedule, problem, shape)):
+            own = replace(position, on_hand=on_hand[index], on_order=on_order[:, index])
+            given = problem, beliefs, own, limits
+            if names[index].startswith(NET_DEMAND):
+                shipments.append(policies.net_demand(*given, period=schedule.review))
+            else:
+                shipments.append(policies.order_up_to(*given, period=schedule.review, textbook_safety=safety))
+        return np.stack(shipments)
 
     def _limits(self, schedule: Schedule, problem: Any, shape: tuple[int, ...]) -> list[Limits]:
         """For each policy. An even split is of what is left, over the rounds to come."""
         trial, values = self._trial, problem.per_region(shape[-1])
+        usage = trial.pipeline.usage(trial.history.regions)
         if (
-            season := season_of(self._stock.book, schedule, trial.pipeline.usage(trial.history.regions))
+            season := season_of(self._stock.book, schedule, usage, keeps_stock=trial.problem.keeps_stock)
         ) is None:
             return [Limits(problem.budget, values.min_shipment)] * len(POLICIES)
         held, even = (
             np.broadcast_to(part, shape[:2]) for part in (season.available[..., 0], season.even_share)
         )
-        shares = np.where(np.repeat(rationing(trial), len(POLICIES))[:, None] == EVEN, even, held)
+        shares = np.where([[name.endswith(EVEN)] for name in policy_names(trial)], even, held)
         return [policies.rationed(problem.budget, *pair, values) for pair in zip(held, shares, strict=True)]

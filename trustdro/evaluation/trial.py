@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from trustdro.book.calendar import Calendar
+from trustdro.book.calendar import Calendar, iso
 from trustdro.book.facts import at_own_events
 from trustdro.book.supply import Supply
 from trustdro.book.upcoming import events_until
@@ -66,7 +66,14 @@ class Trial:
     def season_goes_on(self) -> bool:
         """Whether a supply has to cover events after those that are scored."""
         end = self.supply.season_end if self.supply else None
-        return end is not None and bool(events_until(self.events[-64:], end))
+        return end is not None and bool(events_until(self.shipped_for[-64:], end))
+
+    @cached_property
+    def shipped_for(self) -> list[str]:
+        """The events that the rounds' own shipments are for, without those of longer lead times."""
+        if not self.problem.keeps_stock:
+            return list(map(iso, self.given.events))
+        return list(map(iso, self.events[: self.events.index(self.given.events[-1]) + self._lasts]))
 
     @cached_property
     def values(self) -> RegionValues:

@@ -31,13 +31,14 @@ class Preview(NamedTuple):
     """What a table of regions says about the horizons to read."""
 
     lead_times: set[int]  # none without that column
+    regions: list[str]
     keeps_stock: bool
     capped: bool
 
 
 def preview(source: hub.Source | None, options: ReadOptions) -> Preview:
     if source is None:
-        return Preview(set(), False, False)
+        return Preview(set(), [], keeps_stock=False, capped=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the table is read again, with the regions' names
         rows = _rows(read_sheet(hub.locate(source), Request(REGIONS, options)).table, options)
@@ -47,6 +48,7 @@ def preview(source: hub.Source | None, options: ReadOptions) -> Preview:
     leads = leads if np.isnan(leads).all() else filled(leads, np.array(options.horizon, float))
     return Preview(
         {int(lead) for lead in leads if lead == lead},
+        rows.labels["region"].names,
         keeps_stock=bool((numbers["carry_over"] > 0).any()),
         capped=bool(np.isfinite(numbers["max_shipment"]).any()),
     )

@@ -14,6 +14,7 @@ from trustdro.problem.base import RegionValues
 from trustdro.validation import Array
 
 TIE = 1e-11  # relative; it absorbs rounding only
+TIE_BREAK = 1e-6  # where holding costs the same, what is worth more is served first
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def handed_back(needs: Array, values: RegionValues, budget: float) -> tuple[Arra
     for step in reversed(range(needs.shape[-2])):
         due, due_worth = amounts[..., step:, :], worth[..., step:, :]  # views
         wanted = np.clip(room - (due.cumsum(-2) - due), 0, due)
-        urgency = (np.minimum(due_worth, carrying[step]) + 1e-6 * due_worth) / values.usage
+        urgency = (np.minimum(due_worth, carrying[step]) + TIE_BREAK * due_worth) / values.usage
         served = wanted * _shares_served(wanted * values.usage, urgency, budget)
         shipped[..., step, :] = served.sum(-2)
         # What the budget hands back only spares the least of what it serves.

@@ -28,6 +28,8 @@ class Depot:
     runs_out : str or None
         The event whose shipment is expected to empty it, if any.
     season_end : str
+    rounds : int
+        How many rounds the season still has, with this one. It is 0 once the season is over.
     forecast_until : str or None
         If the round's forecasts end before the season, their last event. It stands in for the rest.
     """
@@ -38,20 +40,19 @@ class Depot:
     price: float
     runs_out: str | None
     season_end: str
+    rounds: int
     forecast_until: str | None
 
     def __str__(self) -> str:
         to_come = f", and {amount(self.to_come)} more are to come" if self.to_come else ""
         sentences = [f"The depot has {amount(self.left)} left of {amount(self.held)}{to_come}."]
-        if self.runs_out is None:
-            sentences.append(
-                f"That is expected to last until {self.season_end} with some to spare, so a unit is worth 0."
-            )
-        else:
-            sentences.append(
-                f"A unit there is worth {amount(self.price)}. It is expected to be empty after the "
-                f"shipment for {self.runs_out}, and the season ends at {self.season_end}."
-            )
+        season = f"The season has {self.rounds:,} round(s) to go, until {self.season_end}."
+        sentences.append(season if self.rounds else f"The season ended at {self.season_end}.")
+        sentences.append(f"A unit in the depot is worth {amount(self.price)}.")
+        if self.runs_out is not None:
+            sentences.append(f"It is expected to be empty after the shipment for {self.runs_out}.")
+        elif self.rounds:
+            sentences.append("It is expected to last, with some to spare.")
         if self.forecast_until is not None:
             sentences.append(
                 f"The forecasts end at {self.forecast_until}, so the last one stands in after that."
@@ -63,7 +64,9 @@ class Depot:
 class Ration:
     price: float
     below: float  # a price just under it, at which the engine still wants the units that are at stake
+    above: float  # and one at which it no longer does
     amount: float  # what this round takes
+    most: float  # what it could take at the expense of later units that are worth no more than the price
     runs_out: str | None
 
 
@@ -77,16 +80,27 @@ def ration_of(prospect: Prospect, season: Season) -> Ration:
     def fits(price: float) -> bool:
         return bool((used(price) <= season.available * (1 + 1e-9)).all())
 
+    def most(price: float) -> float:
+        return min(used(price)[0] + max((season.available - used(price)).min(), 0), held)
+
+    held = float(season.available[0])
     if fits(0.0) or not len(steps := prospect.steps()):
-        return Ration(0.0, 0.0, season.available[0], _first_empty(used(0.0), season))
+        return Ration(0.0, 0.0, 0.0, held, most(0.0), _first_empty(used(0.0), season))
     between = np.append(0, (steps + np.append(steps[1:], 3 * steps[-1])) / 2)
     step = min(bisect.bisect(between, False, key=fits), len(steps))
     less, more = used(between[step]), used(between[step - 1])
     over = more > season.available * (1 + 1e-9)
     share = divide(season.available - less, more - less)[over].min(initial=1).clip(min=0)
     planned = less + share * (more - less)
-    amount = min(planned[0], season.available[0])
-    return Ration(float(steps[step - 1]), float(between[step - 1]), amount, _first_empty(planned, season))
+    below, above = between[step - 1 : step + 1].tolist()
+    return Ration(
+        float(steps[step - 1]),
+        below,
+        above,
+        min(planned[0], held),
+        most(above),
+        _first_empty(planned, season),
+    )
 
 
 def _first_empty(used: Array, season: Season) -> str | None:

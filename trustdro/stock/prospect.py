@@ -24,6 +24,7 @@ class Later(NamedTuple):
     forecast: int  # how many of the rounds have a forecast of their own
     values: RegionValues
     budget: float | None
+    own: Array  # (forecast, K): a longer lead time leaves a region fewer of them
 
     @classmethod
     def of(
@@ -34,7 +35,8 @@ class Later(NamedTuple):
         padded = [*events, *last]
         spans = [padded[start : start + period] for start in period * np.arange(1, forecast + 1)]
         demand = [review.total(span, values) for span in (*spans, last)]
-        return cls(demand, forecast, review.per_round(values, period), budget)
+        reached = period * np.arange(1, forecast + 1)[:, None] + values.extra_lead - values.extra_lead.min()
+        return cls(demand, forecast, review.per_round(values, period), budget, reached < len(events))
 
 
 def priced(values: RegionValues, price: float, share: Array) -> RegionValues:
@@ -106,7 +108,8 @@ class Prospect:
         values, span = self.later.values, np.s_[..., 1 : self.ahead + 1, :]
         extra = _safety_of_sums(safety[..., : self.ahead + 1, :], values.carry_over)
         asked = needs[span] + (extra - values.carry_over * _previous(extra))[span]
-        asked = np.maximum(_without_returns(asked, values.carry_over), values.min_shipment)
+        asked = _without_returns(asked, values.carry_over) * self.later.own[: self.ahead]
+        asked = np.maximum(asked, values.min_shipment)
         if (asked @ values.usage <= self.budgets[1]).all() and (asked <= values.max_shipment).all():
             return needs, None
         shipped, lots = handed_back(asked, priced(values, price, values.carry_over), self.budgets[1])

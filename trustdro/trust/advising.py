@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trustdro.book.calendar import iso
 from trustdro.book.facts import Advice
 from trustdro.book.fold import Stock
 from trustdro.data import Issue, Round
-from trustdro.engines.rounding import in_packs, packable
+from trustdro.engines.rounding import in_packs, packable, spendable_budget
 from trustdro.errors import DataWarning
 from trustdro.labels import event_key, listing
 from trustdro.problem import Problem
@@ -67,10 +68,12 @@ def look_ahead(
     need = need_of(plan, run)
     need = need._replace(problem=packable(need.problem, whole_units=whole_units))
     if far:
-        events = [run.demand, *map(run.samples_of, forecasts[1 : len(own)])]
+        stride = season.stride if season else 1
+        events = [run.demand, *map(run.samples_of, forecasts[stride : len(own) : stride])]
         stated = packable(pipeline.layer(plan.forecast.regions).problem, whole_units=whole_units)
-        later = Later.of(events, stated.per_region(run.demand.shape[1]), period=review, budget=stated.budget)
-        until = max([current.event, *current.later], key=event_key)
+        values = stated.per_region(run.demand.shape[1])
+        later = Later.of(events, values, period=review, budget=spendable_budget(stated))
+        until = iso(max([current.event, *current.later], key=event_key))
         plan.terms = terms_of(need.problem, need.samples, later, season, until=until)
     return need
 
@@ -189,8 +192,10 @@ def warn_of(decision: Decision) -> None:
         first = "in the first, " * (len(flags) > 1) + next(iter(flags.values()))
         messages.append(f"check the decision for {listing(flags)} at event {event!r}: {first}")
     if decision.uncovered:
+        when = f"at its lead time in the round for {event!r}" if decision.arrivals else f"at event {event!r}"
+        plan = ", and the depot keeps nothing back for it" * (decision.depot is not None)
         messages.append(
-            f"no source covers {listing(decision.uncovered)} at event {event!r}; left out of the allocation"
+            f"no source covers {listing(decision.uncovered)} {when}; left out of the allocation{plan}"
         )
     for message in filter(None, (*messages, decision.assumption)):
         warnings.warn(message, DataWarning, stacklevel=3)

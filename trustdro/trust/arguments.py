@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from trustdro.book.calendar import iso
 from trustdro.data import Forecast, Issue, Round
 from trustdro.errors import InputError
 from trustdro.labels import event_key, listing
@@ -24,6 +25,8 @@ def round_of(
     later: ByEvent,
     review: int | None,
 ) -> Round:
+    if not all(given is None or hasattr(given, "items") for given in (earlier, later)):
+        raise InputError("earlier and later must map each event to its Forecast")
     before, after = ({str(name): item for name, item in (given or {}).items()} for given in (earlier, later))
     for item in (forecast, *before.values(), *after.values()):
         if not isinstance(item, Forecast):
@@ -78,11 +81,11 @@ def supply_of(given: Any) -> float | dict[str, float] | None:
     """An amount, or deliveries by event."""
     if not hasattr(given, "keys"):
         return None if given is None else nonnegative_number("supply", given)
-    return {_label(event): nonnegative_number("a delivery", value) for event, value in given.items()}
+    return {iso(_label(event)): nonnegative_number("a delivery", value) for event, value in given.items()}
 
 
 def label_of(event: object) -> str | None:
-    return None if event is None else _label(event)
+    return None if event is None else iso(_label(event))
 
 
 def _label(date: object) -> str:

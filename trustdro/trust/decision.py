@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from trustdro.book.calendar import iso
 from trustdro.errors import InputError
-from trustdro.labels import amount, event_key
+from trustdro.labels import amount, event_key, listing
 from trustdro.problem import Problem, Solution
 from trustdro.stock.pricing import Depot
 from trustdro.validation import Array
@@ -193,7 +194,20 @@ class Decision:
         ahead = ""
         if self.for_later is not None and self.for_later.any():
             ahead = f"Of this, {amount(self.for_later.sum())} go ahead, as later rounds cannot ship enough."
-        return [sentence for sentence in (self.journey, ahead, str(self.depot or "")) if sentence]
+        return list(filter(None, (self.journey, ahead, str(self.depot or ""), self._after_the_season)))
+
+    @property
+    def _after_the_season(self) -> str:
+        if self.depot is None or not (self.depot.price and self.depot.rounds):
+            return ""
+        end, shipments = (
+            event_key(self.depot.season_end),
+            zip(self.regions, self.arrivals, self.allocation, strict=False),
+        )
+        late = [region for region, event, sent in shipments if not sent and event_key(iso(event)) > end]
+        return (
+            f"Nothing goes to {listing(late)}, where it would arrive after the season's end." if late else ""
+        )
 
     @property
     def assumption(self) -> str:

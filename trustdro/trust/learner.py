@@ -24,8 +24,9 @@ from trustdro.hooks import HOOKS
 from trustdro.labels import as_names, listing, positions
 from trustdro.problem import Problem
 from trustdro.stock import counts
+from trustdro.stock.depot import left_in_depot, reweighed, supplied
 from trustdro.stock.position import Schedule, enter, enter_without_stock, position_of
-from trustdro.stock.season import left_in_depot, reweighed, season_of, supplied
+from trustdro.stock.season import season_of
 from trustdro.stock.stagger import Stagger
 from trustdro.trust import arguments
 from trustdro.trust.advising import advice_of, allocation_for, decision_of, look_ahead, need_of, warn_of
@@ -144,11 +145,9 @@ class TrustLearner:
     @property
     def depot(self) -> float | None:
         """What is left of the supply after the last round's shipment, if there is one."""
-        return (
-            left_in_depot(self.book, self.model.pipeline.usage(self.roster.regions))
-            if self.book.supply
-            else None
-        )
+        if self.book.supply is None:
+            return None
+        return left_in_depot(self.book, self.book.supply, self.model.pipeline.usage(self.roster.regions))
 
     @property
     def trust(self) -> "pd.DataFrame":
@@ -229,7 +228,8 @@ class TrustLearner:
             book, current, count, pipeline.stagger, from_depot=(book.supply or supply) is not None
         )
         book.supply = self._supplied(book, supply, season_end, schedule)
-        season = season_of(book, schedule, pipeline.usage(roster.regions)) if book.supply else None
+        usage = pipeline.usage(roster.regions) if book.supply else {}
+        season = season_of(book, schedule, usage, keeps_stock=self.problem.keeps_stock)
         moment = moment_of(book.calendar, label, issue, delay=self.delay)
         known = Stock(book, pipeline.costs(roster.regions), moment, self._memos["decisions"])
         replay, learned = self._caught_up(model, roster, known, decided=book.calendar.number[label])

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from trustdro.engines.rounding import in_packs, spendable_budget
 from trustdro.errors import DataWarning
+from trustdro.labels import event_key
 from trustdro.online import divide
 from trustdro.problem.base import RegionValues
 from trustdro.stock.ahead import Lots
@@ -51,22 +53,36 @@ def looks_ahead(problem: Any) -> bool:
 
 def terms_of(problem: Any, net: Array, later: Later, season: Season | None, *, until: str) -> Terms | None:
     """For a problem on net demand with this round's budget. Its forecasts reach ``until`` an event."""
-    values, budget = problem.per_region(net.shape[1]), problem.budget
-    within = None if season is None else season.within(values.extra_lead)
-    prospect = Prospect(values, net, later, budget=budget, within=within)
+    values = problem.per_region(net.shape[1])
+    within = None if season is None else season.within(values)
+    prospect = Prospect(values, net, later, budget=spendable_budget(problem), within=within)
     if season is None:
-        terms, (_, lots) = _terms(values, budget), prospect.at(0.0)
-        return None if lots is None else _with_lots(terms, lots, problem, net)
-    ration = ration_of(prospect, season)
-    values = _within_means(priced(values, ration.below, prospect.shares[0]), season, prospect.within[0] > 0)
-    held, cut_short = float(season.available[0]), until in season.events[:-1]
-    to_come = float(season.available[-1]) - held
+        terms = _with_lots(_terms(values, problem.budget), prospect.at(0.0)[1], problem, net)
+        return None if terms.lots is None else terms
+    ration, held = ration_of(prospect, season), float(season.available[0])
+    in_season = prospect.within[0] > 0
+    values = _within_means(values, held, served=in_season | (ration.price == 0))
+
+    def at(price: float, allowed: float) -> Terms:
+        limit = min(max(allowed, float(values.min_shipment @ values.usage)), held)
+        limit = limit if problem.budget is None else min(limit, problem.budget)
+        terms = _terms(priced(values, price, prospect.shares[0]), float(limit))
+        return _with_lots(terms, prospect.at(price)[1], problem, net)
+
+    allowed = ration.amount if in_season.all() or ration.price else ration.most
+    if problem.has_packs and ration.price:
+        allowed = _in_packs(ration, values, *at(ration.above, held).applied(problem, net))
     depot = Depot(
-        held, held, to_come, ration.price, ration.runs_out, season.end, until if cut_short else None
+        held=held,
+        left=held,
+        to_come=float(season.available[-1]) - held,
+        price=ration.price,
+        runs_out=ration.runs_out,
+        season_end=season.end,
+        rounds=0 if season.is_over else len(season.rounds),
+        forecast_until=until if event_key(until) < event_key(season.events[-1]) else None,
     )
-    terms = replace(_terms(values, _limit(values, ration, budget, held)), depot=depot)
-    _, lots = prospect.at(ration.below)
-    return terms if lots is None else _with_lots(terms, lots, problem, net)
+    return replace(at(ration.below, allowed), depot=depot)
 
 
 def _terms(values: RegionValues, limit: float | None) -> Terms:
@@ -74,7 +90,9 @@ def _terms(values: RegionValues, limit: float | None) -> Terms:
     return Terms(values.under_cost, values.over_cost, values.min_shipment, high, limit)
 
 
-def _with_lots(terms: Terms, lots: Lots, problem: Any, net: Array) -> Terms:
+def _with_lots(terms: Terms, lots: Lots | None, problem: Any, net: Array) -> Terms:
+    if lots is None:
+        return terms
     today, _ = terms.applied(problem, net)
     for_today = today.solve(net, "exact").allocation
     return replace(
@@ -82,21 +100,26 @@ def _with_lots(terms: Terms, lots: Lots, problem: Any, net: Array) -> Terms:
     )
 
 
-def _limit(values: RegionValues, ration: Ration, budget: float | None, held: float) -> float:
-    """A ration may be rounded up by nearly a pack, or one that is less than a pack would never go."""
-    rounding = (values.pack_size * values.usage).max() * (1 - 1e-6)
-    wanted = max(ration.amount + rounding, values.min_shipment @ values.usage)
-    return float(min(wanted, held, np.inf if budget is None else budget))
+def _in_packs(ration: Ration, values: RegionValues, dearer: Any, net: Array) -> float:
+    """The ration, with room for every pack that pays in the ``dearer`` problem, just above the price.
+
+    A region that is worth just the price may round its part up to a pack too, or a small part would never go,
+    but only from what no dearer need will miss.
+    """
+    sure = in_packs(dearer, net, dearer.solve(net, "exact").allocation) @ values.usage
+    at_stake = np.isclose(values.under_cost, ration.price * values.usage, rtol=1e-8, atol=0)
+    pack = (values.pack_size * values.usage * at_stake).max() * (1 - 1e-6)
+    return float(max(sure, min(ration.amount + pack, ration.most)))
 
 
-def _within_means(values: RegionValues, season: Season, in_season: Array) -> RegionValues:
-    """With nothing for an arrival after the season, and the least shipments cut to what the depot has."""
-    low, high = (np.where(in_season, end, 0.0) for end in (values.min_shipment, values.max_shipment))
+def _within_means(values: RegionValues, held: float, *, served: Array) -> RegionValues:
+    """With nothing for the other regions, and the least shipments cut to what the depot has."""
+    low, high = (np.where(served, end, 0.0) for end in (values.min_shipment, values.max_shipment))
     values = values._replace(min_shipment=low, max_shipment=high)
-    if low @ values.usage > season.available[0] * (1 + 1e-9):
+    if low @ values.usage > held * (1 + 1e-9):
         message = "the depot has less than the least shipments take, so they are cut"
         warnings.warn(message, DataWarning, stacklevel=5)
-    return values._replace(min_shipment=affordable_floors(values, season.available[0]))
+    return values._replace(min_shipment=affordable_floors(values, np.array(held)))
 
 
 def affordable_floors(values: RegionValues, held: Array) -> Array:
