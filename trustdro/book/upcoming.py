@@ -1,29 +1,34 @@
 """The events that are still to come, if the calendar goes on as it has."""
 
+import bisect
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import count, pairwise, takewhile
+from statistics import median_low
 
-from trustdro.book.calendar import DAY, instant, is_date, last_step
+from trustdro.book.calendar import DAY, instant, is_date, usual_step
 from trustdro.errors import InputError
 from trustdro.labels import event_key
 
 LONGEST_SEASON = 20_000  # events
-YEAR_AND_PERIOD = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
-MONTH = 365.25 / 12 * DAY
+RECENT = 9  # the step is the usual one among so many events, so that a holiday does not set it
+YEAR_AND_PERIOD = re.compile(r"((?:19|20)\d\d)(\D+|(?=\d\d))(0?[1-9]|[1-4]\d|5[0-3])")
+WEEK, MONTH = 7 * DAY, 365.25 / 12 * DAY
 
 
 def events_until(known: Sequence[str], end: str) -> list[str]:
     """Those after the ``known`` ones, up to and including ``end``."""
     if event_key(end) <= event_key(known[-1]):
         return []
+    periods = [match for label in (*known, end) if (match := YEAR_AND_PERIOD.fullmatch(label))]
+    if len(periods) > len(known) and periods[0][1] != periods[-1][1]:
+        return _by_year(periods)
     if math.isnan(instant(known[-1])):
-        return _numbered(known[-1], end)
-    if all(map(YEAR_AND_PERIOD.fullmatch, (*known, end))) and known[0][:4] != end[:4]:
-        return _by_year([*known, end])
-    step = last_step(known)
+        return _numbered(known[-RECENT:], end)
+    step = usual_step(known[-RECENT:])
     if not step > 0 and is_date(end):
         raise InputError(
             f"one event, {known[-1]!r}, does not show how many there are until the season's end; give the "
@@ -34,10 +39,35 @@ def events_until(known: Sequence[str], end: str) -> list[str]:
         raise InputError(
             f"the season's end, {end!r}, lies over {LONGEST_SEASON:,} events after {known[-1]!r}"
         )
-    weekdays = _weekdays(known) if is_date(end) else set()
-    labels = (_after(known, DAY if weekdays else step, steps) for steps in count(1))
+    return _in_steps(known, step, end)
+
+
+def _in_steps(known: Sequence[str], step: float, end: str) -> list[str]:
+    """They go on from the last event that lay on the usual step, and keep to any usual days or hours."""
+    cycle = DAY if step < DAY else WEEK
+    slots = _usual_slots(known, cycle) if is_date(end) and step < WEEK else set()
+    step = min(step, DAY) if slots else step
+    moved = _was_moved(known, step) and not slots
+    labels = (_after(known[:-1] if moved else known, step, steps) for steps in count(1 + moved))
     events = takewhile(lambda label: instant(label) <= instant(end), labels)
-    return [event for event in events if not weekdays or instant(event) // DAY % 7 in weekdays]
+    return [event for event in events if not slots or instant(event) % cycle in slots]
+
+
+def _was_moved(known: Sequence[str], step: float) -> bool:
+    """Whether the last event stands in for one that was due a little earlier or later."""
+    if len(known) < 3 or step >= 28 * DAY:
+        return False
+    return 1e-6 < abs((instant(known[-1]) - instant(known[-2])) / step - 1) < 0.5
+
+
+def _usual_slots(known: Sequence[str], cycle: float) -> set[float]:
+    """The times of the week or day that have had an event in most cycles, if they explain most events."""
+    times = list(map(instant, known))
+    cycles = (times[-1] - times[0]) // cycle
+    counts = Counter(time % cycle for time in times)
+    slots = {slot for slot, seen in counts.items() if seen > 2 / 3 * cycles}
+    uneven = len({late - early for early, late in pairwise(times)}) > 1
+    return slots if cycles and uneven and sum(map(counts.__getitem__, slots)) > 0.75 * len(times) else set()
 
 
 def events_between(first: str, last: str, steps: int) -> list[str]:
@@ -62,35 +92,42 @@ def _after(known: Sequence[str], step: float, steps: int) -> str:
     return date.isoformat().removesuffix("T00:00:00")
 
 
-def _weekdays(known: Sequence[str]) -> set[float]:
-    """The days of the week that a calendar keeps to, if it has several a week at uneven steps."""
-    days = [instant(event) / DAY for event in known[-28:]]
-    gaps = {late - early for early, late in pairwise(days)}
-    if len(gaps) < 2 or min(gaps) > 3 or any(day % 1 for day in days) or days[-1] - days[0] < 6:
-        return set()
-    return {day % 7 for day in days}
+def _by_year(periods: Sequence[re.Match[str]]) -> list[str]:
+    """Up to the last of labels such as 2024Q3, 2024-11 or 202445. A number past 12 makes them ISO weeks."""
+    pairs, mark = [(int(match[1]), int(match[3])) for match in periods], periods[-2][2]
+    weekly = "w" in mark.casefold() or max(number for _, number in pairs) > 12
+    labels = [
+        (year, number)
+        for year in range(pairs[0][0], pairs[-1][0] + 1)
+        for number in range(1, 1 + _periods_in(year, weekly=weekly, quarterly="q" in mark.casefold()))
+    ]
+    passed = [bisect.bisect(labels, pair) for pair in pairs]
+    step, width = _usual_gap(passed[-RECENT - 1 : -1]), min(len(match[3]) for match in periods)
+    return [
+        f"{year}{mark}{number:0{width}}" for year, number in labels[passed[-2] - 1 + step : passed[-1] : step]
+    ]
 
 
-def _by_year(labels: Sequence[str]) -> list[str]:
-    """Up to the last of labels such as 202445. They are months unless one is past 12, and else ISO weeks."""
-    months, (last, end) = all(int(label[4:]) <= 12 for label in labels), map(int, labels[-2:])
-    years = range(last // 100, end // 100 + 1)
-    lengths = {year: 12 if months else datetime(year, 12, 28).isocalendar().week for year in years}
-    numbers = (100 * year + period for year in years for period in range(1, lengths[year] + 1))
-    step = min(
-        (late - early for early, late in pairwise(map(int, labels[-5:-1])) if late - early < 48), default=1
-    )
-    return [str(number) for number in numbers if last < number <= end][step - 1 :: step]
+def _periods_in(year: int, *, weekly: bool, quarterly: bool) -> int:
+    if weekly:
+        return datetime(year, 12, 28).isocalendar().week
+    return 4 if quarterly else 12
 
 
-def _numbered(last: str, end: str) -> list[str]:
+def _numbered(known: Sequence[str], end: str) -> list[str]:
     """Labels such as "week 3", which differ in one number."""
-    ours, theirs = (re.split(r"([0-9]+)", label) for label in (last, end))
+    *past, theirs = (re.split(r"([0-9]+)", label) for label in (*known, end))
+    ours = past[-1]
     differing = [index for index, pair in enumerate(zip(ours, theirs, strict=False)) if pair[0] != pair[1]]
     if len(ours) != len(theirs) or len(differing) != 1 or not differing[0] % 2:
         raise InputError(
-            f"the events from {last!r} to the season's end, {end!r}, cannot be counted; use dates"
+            f"the events from {known[-1]!r} to the season's end, {end!r}, cannot be counted; use dates"
         )
     place = differing[0]
-    numbers = range(int(ours[place]) + 1, min(int(theirs[place]), int(ours[place]) + LONGEST_SEASON) + 1)
+    step = _usual_gap([int(parts[place]) for parts in past if len(parts) == len(ours)])
+    numbers = range(int(ours[place]) + step, int(theirs[place]) + 1, step)[:LONGEST_SEASON]
     return ["".join([*ours[:place], str(n).zfill(len(ours[place])), *ours[place + 1 :]]) for n in numbers]
+
+
+def _usual_gap(numbers: Sequence[int]) -> int:
+    return median_low([late - early for early, late in pairwise(numbers) if late > early] or [1])
