@@ -136,14 +136,14 @@ def small_learner_cost(supply: int, share: int, *, seasons: int, **options: obje
     return total / seasons
 
 
-def closed_loop_cost(bias: float, noise: float, share: float, seed: int, *, sales_only: bool) -> float:
+def closed_loop_cost(bias: float, noise: float, seed: int, *, sales_only: bool) -> float:
     """Over 100 events in four regions at costs 9:1, from a forecast that is ``bias`` times the truth."""
-    learner, stock, total = td.TrustLearner(td.AllocationProblem(9, 1, carry_over=share)), np.zeros(4), 0.0
+    learner, total = td.TrustLearner(td.AllocationProblem(9, 1)), 0.0
     forecast = td.Forecast.from_normal(np.full((1, 4), 100 * bias), 100 * noise * bias)
     for demand in np.random.default_rng(seed).normal(100, 100 * noise, (100, 4)).clip(0):
-        there = stock + learner.decide(forecast).allocation
+        sent = learner.decide(forecast).allocation
         learner.observe(
-            np.minimum(demand, there) if sales_only else demand, sold_out=sales_only & (demand >= there)
+            np.minimum(demand, sent) if sales_only else demand, sold_out=sales_only & (demand >= sent)
         )
-        total, stock = total + learner.problem.loss(there, demand), share * np.maximum(there - demand, 0)
+        total += learner.problem.loss(sent, demand)
     return total

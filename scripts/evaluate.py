@@ -308,23 +308,15 @@ def depot() -> None:
 
 
 def sold_out() -> None:
-    def ratio(*case: float) -> float:
+    def ratio(bias: float, noise: float) -> str:
         sales, demand = (
-            sum(_supply.closed_loop_cost(*case, FRESH + n, sales_only=only) for n in range(8))
+            np.array([_supply.closed_loop_cost(bias, noise, FRESH + n, sales_only=only) for n in range(24)])
             for only in (True, False)
         )
-        return sales / demand
+        return f"{sales.sum() / demand.sum():.3f} ({(sales / demand).max():.2f})"
 
-    cases = list(itertools.product((1, 0.8), (0, 1)))
-    rows = [
-        (f"{noise:.0%}", *figures(*(ratio(bias, noise, share) for bias, share in cases)))
-        for noise in (0.2, 0.1, 0.05)
-    ]
-    table(
-        "Sales alone over demand in full view",
-        ["noise", *(f"forecast {b}, carry-over {s}" for b, s in cases)],
-        rows,
-    )
+    rows = [(f"{noise:.0%}", ratio(1, noise), ratio(0.8, noise)) for noise in (0.2, 0.1, 0.05)]
+    table("Sales alone over demand in full view", ["noise", "a right forecast", "one 20% low"], rows)
 
 
 def simulated(seed: int) -> tuple[float, float, float]:

@@ -14,7 +14,7 @@ import numpy as np
 from trustdro.book.facts import Advice, at_own_events
 from trustdro.book.fold import Stock
 from trustdro.labels import positions
-from trustdro.trust.censoring import drawn_beyond
+from trustdro.trust.censoring import drawn_beyond, most_believed
 from trustdro.trust.model import Learned, Model
 from trustdro.trust.plan import Plan
 from trustdro.trust.roster import Roster
@@ -136,7 +136,8 @@ def _outcomes(plan: Plan, model: Model, roster: Roster, known: Stock) -> Iterato
                 partial(book.sold_out, regions=regions, moment=known.moment), horizon.events
             )
             samples, turn = model.run(plan, roster).demands[index], book.calendar.number[plan.event]
-            demand = np.where(sold_out, drawn_beyond(demand, samples, turn=turn), demand)
+            drawn = drawn_beyond(demand, sold_out, samples, turn=turn)
+            demand = np.minimum(drawn, most_believed(demand, horizon.forecast))
         if plan.position and plan.position.passed_over is not None and horizon is not plan.horizons[-1]:
             demand = np.where(plan.position.passed_over[index], np.nan, demand)
         yield demand
