@@ -43,6 +43,11 @@ def test_update_says_when_more_went_than_the_depot_had(planner):
     assert "300 more were shipped" in said.stderr and "The depot has 0 " in said.stdout
 
 
+def test_a_first_delivery_after_the_first_departure_is_pointed_out(planner):
+    said = planner.train(1, supply={"event": [week(1)], "amount": [5000]}).stderr
+    assert "empty when the first shipment leaves" in said and planner.table()["allocation"].iloc[0] == 0
+
+
 def test_the_season_ends_with_the_history_by_default(planner):
     assert planner.train(0, "--supply", 1440, "--json")["depot"]["season_end"] == week(11)
     assert planner.table()["allocation"].tolist() == pytest.approx([80, 40] * 12)

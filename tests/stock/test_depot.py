@@ -8,6 +8,7 @@ from oracles import multi_period_lp
 
 import trustdro as td
 from trustdro.book.upcoming import events_between, events_until
+from trustdro.data import Issue
 from trustdro.evaluation import foresight
 
 SURE = td.Forecast.from_points([[100.0, 50.0]], regions=["dear", "cheap"])
@@ -53,6 +54,23 @@ def test_a_delivery_serves_only_what_leaves_after_it():
     ours = learner({1: 300, 3: 5000}, carry_over=1)
     depot = ours.decide(SURE, 3, earlier={1: SURE, 2: SURE}).depot
     assert (depot.held, depot.runs_out) == (300, "4")  # the shipment for 5 is the first to leave at 3
+
+
+@pytest.mark.parametrize("share", [0, 1])
+@pytest.mark.parametrize("lead", [0, 2])
+def test_a_depot_that_begins_in_mid_season_does_not_pay_for_what_had_left(lead, share):
+    ours = td.TrustLearner(td.AllocationProblem(9, 1, carry_over=share), rule="trust-only", samples=5)
+
+    def decide(now):
+        return ours.decide(
+            SURE, now + lead, issue=Issue(str(now)), earlier=dict.fromkeys(range(now, now + lead), SURE)
+        )
+
+    for now in range(6):
+        decide(now)
+    ours.set_supply({6: 750}, 10 + lead)
+    assert ours.depot == 0
+    assert (decide(6).depot.held, ours.depot) == pytest.approx((750, 600))
 
 
 def test_the_budget_still_limits_each_event_and_usage_draws_on_the_depot():
@@ -194,6 +212,30 @@ def test_a_supply_that_makes_no_sense_is_refused_and_leaves_no_trace(options, me
             "2025-01-02T01:00:00",
             ["2025-01-02", "2025-01-02T01:00:00"],
         ),
+        (
+            ["2025-01-06", "2025-01-13", "2025-01-20", "2025-01-28"],
+            "2025-02-10",
+            ["2025-02-03", "2025-02-10"],
+        ),
+        (
+            ["2025-01-06", "2025-01-13", "2025-01-17", "2025-01-27", "2025-02-03"],
+            "2025-02-10",
+            ["2025-02-10"],
+        ),
+        (
+            ["2025-01-06T08:00:00", "2025-01-06T09:00:00", "2025-01-07T08:00:00"],
+            "2025-01-08T08:00:00",
+            ["2025-01-07T09:00:00", "2025-01-08T08:00:00"],
+        ),
+        (
+            ["2025-01-01", "2025-01-03", "2025-01-05", "2025-01-07", "2025-01-09"],
+            "2025-01-13",
+            ["2025-01-11", "2025-01-13"],
+        ),
+        (["2020-W51", "2020-W52"], "2021-W01", ["2020-W53", "2021-W01"]),
+        (["2030Q3"], "2031Q1", ["2030Q4", "2031Q1"]),
+        (["2030-09", "2030-11"], "2031-04", ["2031-01", "2031-03"]),
+        (["week 1", "week 3"], "week 8", ["week 5", "week 7"]),
         (["5", "10"], "22", ["15", "20"]),
         (["week 08"], "week 10", ["week 09", "week 10"]),
     ],

@@ -1,5 +1,8 @@
 """An event that sold out gives a lower bound on demand."""
 
+import warnings
+
+import _supply
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -18,12 +21,23 @@ def learner(**options):
 
 def test_the_draws_follow_the_forecast_beyond_the_sales():
     samples = norm.ppf(even_levels(2000), 100, 10)[:, None]
-    draws = [drawn_beyond(np.array([105.0]), samples, turn=turn)[0] for turn in range(500)]
+    draws = [
+        drawn_beyond(np.array([105.0]), np.ones(1, bool), samples, turn=10**4 + n)[0] for n in range(500)
+    ]
     assert min(draws) > 105 and np.mean(draws) == pytest.approx(
         100 + 10 * norm.pdf(0.5) / norm.sf(0.5), abs=0.1
     )
-    low, high = drawn_beyond(np.array([20.0, 400.0]), samples.repeat(2, 1), turn=0)
-    assert np.isnan(low) and 400 < high < 430
+    sales, sold_out = np.array([20.0, 400, 90]), np.array([True, True, False])
+    low, high, seen = drawn_beyond(sales, sold_out, samples.repeat(3, 1), turn=0)
+    assert np.isnan(low) and 400 < high < 430 and seen == 90
+
+
+def test_regions_that_sell_out_together_at_the_start_are_drawn_further_out():
+    samples, first = np.tile(norm.ppf(even_levels(200), 100, 10)[:, None], 6), np.arange(6) == 0
+    alone = drawn_beyond(np.where(first, 113.0, 95), first, samples, turn=0)[0]
+    together, later = (drawn_beyond(np.full(6, 113.0), first | True, samples, turn=n) for n in (0, 10**4))
+    assert alone == pytest.approx(norm.ppf(0.95, 100, 10), abs=0.5) and together[0] > alone + 5
+    assert later.mean() == pytest.approx(100 + 10 * norm.pdf(1.3) / norm.sf(1.3), abs=1.5)
 
 
 @pytest.mark.parametrize("shelf", [0, 60, 85, 100])
@@ -33,6 +47,14 @@ def test_a_short_shelf_is_not_learned_as_low_demand(shelf):
         allocation = ours.decide(RIGHT).allocation[0]
         ours.observe(np.minimum(demand, shelf), sold_out=demand >= shelf)
     assert allocation == pytest.approx(norm.ppf(0.9, 100, 10), abs=7)
+
+
+def test_selling_out_far_above_the_forecast_raises_it_within_reason():
+    ours = learner()
+    for _ in range(30):
+        allocation = ours.decide(td.Forecast.from_normal(np.full((1, 4), 100.0), 10)).allocation
+        ours.observe([150] * 4, sold_out=True)
+    assert (allocation > 150).all() and (allocation < 250).all()
 
 
 def test_trust_does_not_turn_to_the_source_that_forecasts_the_shelf():
@@ -48,16 +70,11 @@ def test_trust_does_not_turn_to_the_source_that_forecasts_the_shelf():
 
 @pytest.mark.parametrize("bias", [1, 0.8])
 def test_sales_that_stop_at_the_stock_cost_little_more_than_demand_in_full_view(bias):
-    costs, forecast = {}, td.Forecast.from_normal(np.full((1, 6), 100 * bias), 15 * bias)
-    for censored in (True, False):
-        ours, costs[censored] = learner(), 0.0
-        for demand in np.random.default_rng(3).normal(100, 15, (100, 6)):
-            sent = ours.decide(forecast).allocation
-            costs[censored] += ours.problem.loss(sent, demand)
-            ours.observe(
-                np.minimum(demand, sent) if censored else demand, sold_out=censored & (demand >= sent)
-            )
-    assert costs[True] < 1.05 * costs[False]
+    sales, demand = (
+        sum(_supply.closed_loop_cost(bias, 0.2, seed, sales_only=only) for seed in range(2))
+        for only in (True, False)
+    )
+    assert sales < 1.05 * demand
 
 
 def test_a_shelf_that_sold_out_is_empty_whatever_was_advised(tmp_path):
@@ -73,6 +90,14 @@ def test_a_shelf_that_sold_out_is_empty_whatever_was_advised(tmp_path):
     assert ours.decide(RIGHT).on_hand.tolist() == [0]
     ours.observe([60], 1, sold_out=False, revise=True)
     assert ours.decide(RIGHT, 2).on_hand[0] > 50
+
+
+def test_demand_that_equals_the_stock_is_pointed_out_unless_it_is_said_to_be_whole():
+    ours = learner()
+    with pytest.warns(td.DataWarning, match="may be sales that were capped"):
+        ours.observe(ours.decide(RIGHT).allocation)
+    with warnings.catch_warnings(action="error"):
+        ours.observe(ours.decide(RIGHT).allocation, sold_out=False)
 
 
 def test_a_historys_marks_hold_for_its_versions():

@@ -52,7 +52,7 @@ def warn_if_capped(stock: Stock, cells: Mapping[str, Collection[str]], *, keeps_
         event, region = capped[-1]
         message = (
             f"{len(capped):,} outcome(s), such as {region!r} at {event}, equal all the stock there was, so "
-            "they may be sales that were capped; say so in a column sold_out"
+            "they may be sales that were capped; say so with sold_out"
         )
         warnings.warn(message, DataWarning, stacklevel=3)
 

@@ -74,7 +74,8 @@ def _on_sell_outs(result: "Backtest") -> str:
     scored = ~np.isnan(result.trial.demand)
     return (
         f"{result.sold_out:,} of {scored.sum():,} outcomes sold out, so demand was at least that. "
-        "Only a sure shortage counts there: the losses are lower bounds, which favour sending more."
+        "Only a sure shortage counts there, so the losses are lower bounds. They favour sending more, or "
+        "under a budget or supply, sending less to where it sold out."
     )
 
 

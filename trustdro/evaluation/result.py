@@ -265,7 +265,8 @@ class Backtest:
     @cached_property
     def _verdict(self) -> str:
         said = verdict(self.whole, self.latest if len(self.losses) > 1 else None)
-        return f"{said} {on_source(self._better_source)}" if self._better_source else said
+        said = f"{said} {on_source(self._better_source)}" if self._better_source else said
+        return said + " Sold-out outcomes hide part of each loss, so this may mislead." * bool(self.sold_out)
 
     @property
     def gain_over_best(self) -> Gain:

@@ -70,6 +70,11 @@ def walk_through(learner: TrustLearner, trial: Trial, *, really_shipped: bool) -
             if isinstance(step := next(learner.follow([item])), Decision):
                 walk.add(step, trial)
     _ship_up_to(learner, history, shipments, None)
+    if walk.depots and walk.depots[0].to_come and not walk.depots[0].held:
+        message = (
+            "the depot is empty when the first shipment leaves; date a delivery before that if it is not"
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
     if walk.flags:
         event, region, reason = walk.flags[-1]
         message = (

@@ -7,18 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from trustdro.book.calendar import iso
-from trustdro.book.facts import Advice, Book
+from trustdro.book.facts import Book
 from trustdro.book.supply import Supply
 from trustdro.errors import DataWarning, InputError
 from trustdro.labels import amount, event_key, positions
-from trustdro.stock.position import Schedule
+from trustdro.stock.position import Schedule, departure_of
 from trustdro.validation import Array
 
 Usage = Mapping[str, float]
 
 
 def supplied(
-    book: Book, given: float | Mapping[str, float] | None, season_end: str | None, schedule: Schedule | None
+    book: Book,
+    given: float | Mapping[str, float] | None,
+    season_end: str | None,
+    schedule: Schedule | None,
+    *,
+    delay: int,
 ) -> Supply | None:
     """The book's supply with a count or deliveries: at a round's ``schedule``, or after the last round."""
     if given is None and book.supply is None:
@@ -31,10 +36,11 @@ def supplied(
         supply = supply.delivering(given)
         if book.supply is None:  # the depot has served the rounds that left since its first delivery
             first = min(map(event_key, given), default=())
-            earlier = (event_key(_departure(book.advice[event])) < first for event in rounds[:number])
-            supply = replace(supply, first_round=sum(earlier))
+            left = (departure_of(book, event, delay=delay) for event in rounds[:number])
+            supply = replace(supply, first_round=sum(not e or event_key(iso(e)) < first for e in left))
     elif given is not None:
-        supply = replace(supply, count=given, first_round=number, counted_at=_now(book, schedule))
+        now = schedule.leaves if schedule else _last_departure(book, delay)
+        supply = replace(supply, count=given, first_round=number, counted_at=now and iso(now))
     if season_end is not None:
         supply = replace(supply, season_end=season_end, whole_rounds=False)
     if rounds:
@@ -42,15 +48,8 @@ def supplied(
     return supply
 
 
-def _departure(advice: Advice) -> str:
-    return iso(advice.leaves or advice.event)
-
-
-def _now(book: Book, schedule: Schedule | None) -> str | None:
-    """The event that this round's shipment leaves before, or else the last round's."""
-    if schedule is not None:
-        return schedule.leaves and iso(schedule.leaves)
-    return _departure(book.advice[book.calendar.rounds[-1]]) if book.calendar.rounds else None
+def _last_departure(book: Book, delay: int) -> str | None:
+    return departure_of(book, book.calendar.rounds[-1], delay=delay) if book.calendar.rounds else None
 
 
 def drawn(book: Book, usage: Usage, *, but: str | None = None) -> Array:
@@ -86,11 +85,13 @@ def balance(received: Array, taken: Array) -> Array:
     return np.where(left > 1e-12 * received, left, 0.0)
 
 
-def left_in_depot(book: Book, supply: Supply, usage: Usage) -> float:
+def left_in_depot(book: Book, supply: Supply, usage: Usage, *, delay: int) -> float:
     """After the last round's shipment."""
-    if (now := _now(book, None)) is None:
+    if not book.calendar.rounds:
         return supply.count
-    return float(balance(supply.received([now], now), drawn(book, usage))[0])
+    now = _last_departure(book, delay)
+    received = supply.received([now and iso(now)], iso(book.calendar.events[0]))
+    return float(balance(received, drawn(book, usage))[0])
 
 
 def reweighed(book: Book, supply: Supply, old: Usage, new: Usage) -> Supply:

@@ -68,6 +68,12 @@ def enter_without_stock(book: Book, current: Round, *, delay: int, from_depot: b
     )
 
 
+def departure_of(book: Book, event: str, *, delay: int) -> str | None:
+    """The event that a round's shipment left before, also where nothing called for it at the time."""
+    advice, events = book.advice[event], book.calendar.events[: book.calendar.place[event] + 1]
+    return advice.leaves or _departure(events, [], advice.issue, usual=advice.lead_time or delay)[1]
+
+
 def _before(events: list[str], earlier: list[str]) -> list[str]:
     return [event for event in earlier if event_key(event) < event_key(events[0])]
 

@@ -147,7 +147,8 @@ class TrustLearner:
         """What is left of the supply after the last round's shipment, if there is one."""
         if self.book.supply is None:
             return None
-        return left_in_depot(self.book, self.book.supply, self.model.pipeline.usage(self.roster.regions))
+        usage = self.model.pipeline.usage(self.roster.regions)
+        return left_in_depot(self.book, self.book.supply, usage, delay=self.delay)
 
     @property
     def trust(self) -> "pd.DataFrame":
@@ -276,7 +277,8 @@ class TrustLearner:
         as_of : str, optional
             The ISO date on which these numbers were published. It implies ``revise``.
         sold_out : bool, or booleans like ``demand``, optional
-            Where true, these are sales that emptied the shelf, and demand was at least as much.
+            Where true, these are sales that emptied the shelf, and demand was at least as much. Without
+            it, demand that equals all the stock there was gives a warning.
         """
         label = self._event_for(event)
         listed = self._listed(label)
@@ -290,7 +292,10 @@ class TrustLearner:
             warnings.warn(message, DataWarning, stacklevel=2)
         marked = arguments.marked("sold_out", sold_out, listed=listed, among=given)
         report = Report(label, given, None if as_of is None else str(as_of), sold_out=marked)
-        return self._record(report, revise=revise)
+        outcome = self._record(report, revise=revise)
+        if sold_out is None and self.problem.by_region:
+            self.warn_if_capped({label: set(outcome.recorded)})
+        return outcome
 
     def record_shipment(self, shipped: Any, event: object) -> dict[str, float]:
         """Record what was really sent to arrive for an event. It replaces the advice in stock and losses.
@@ -439,7 +444,7 @@ class TrustLearner:
     def _supplied(self, book: Book, given: Any, end: object, schedule: Schedule | None) -> Supply | None:
         if given is not None:
             _check_supplies(self.problem)
-        return supplied(book, arguments.supply_of(given), arguments.label_of(end), schedule)
+        return supplied(book, arguments.supply_of(given), arguments.label_of(end), schedule, delay=self.delay)
 
     def _listed(self, event: str) -> tuple[str, ...]:
         return self.book.arriving[event].listed if event in self.book.arriving else self.roster.regions
