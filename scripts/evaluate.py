@@ -283,6 +283,19 @@ def ahead(data: Path) -> None:
     table("FluSight: cost over not looking ahead", ["budget and costs", *WINTERS, "mean"], rows)
 
 
+def flu_depot(data: Path) -> None:
+    rows = []
+    for winter in WINTERS:
+        history = read(data, "flusight", 0, winter, later=True)
+        supply, under_cost = 0.7 * np.nansum(history.demand), np.linspace(2, 10, len(history.regions))
+        result = run(history, under_cost, carry_over=1, supply=supply)
+        way = result.policies[result.rival].partition(", ")[2]
+        rows.append(
+            (winter, *figures(over(result, result.rival)), way, f"{result.learner.depot / supply:.0%}")
+        )
+    table("A depot on FluSight", ["", "over the best baseline", "which rations by", "we left unused"], rows)
+
+
 def depot() -> None:
     rows, shares = [], (0, 0.5, 1)
     for shape, fill in itertools.product(("steady", "humped"), (0.7, 1.0)):
@@ -347,7 +360,9 @@ def simulation() -> None:
 
 
 if __name__ == "__main__":
-    real = {part.__name__: part for part in (fields, ablation, radius, flusight, stock, ahead, cuts)}
+    real = {
+        part.__name__: part for part in (fields, ablation, radius, flusight, stock, ahead, flu_depot, cuts)
+    }
     made = {
         part.__name__: part for part in (simulation, hard, best_source, lost_sales, depot, sold_out, hostile)
     }
