@@ -15,7 +15,7 @@ from trustdro.book.upcoming import events_until
 from trustdro.data import Forecast, History, Report, Round, timeline
 from trustdro.errors import DataWarning, InputError
 from trustdro.evaluation.gain import NEGLIGIBLE
-from trustdro.labels import event_key, listing, positions
+from trustdro.labels import listing, positions
 from trustdro.problem import Problem
 from trustdro.problem.base import RegionValues
 from trustdro.stock.stagger import Stagger
@@ -50,11 +50,9 @@ class Trial:
         return replace(given, forecasts=forecasts, demand=demand)
 
     @cached_property
-    def _arrival_events(self) -> list[list[str]]:
-        """By round and region. Where the round does not reach that far, it is its last event."""
-        extras, rounds = self.pipeline.stagger.of(self.given.regions), self.given.rounds()
-        events = (np.array([item.event, *sorted(item.later, key=event_key)]) for item in rounds)
-        return [own[np.minimum(extras, len(own) - 1)].tolist() for own in events]
+    def _arrival_events(self) -> list[tuple[str, ...]]:
+        """By round and region, if they differ by region."""
+        return [self.pipeline.stagger.arrivals(item, self.given.regions) for item in self.given.rounds()]
 
     @property
     def is_sequential(self) -> bool:
@@ -114,9 +112,7 @@ class Trial:
     @cached_property
     def events(self) -> list[str]:
         """Those that are scored: with stock, all up to the last that a shipment has to cover."""
-        arrivals = (
-            {event for events in self._arrival_events for event in events} if self.problem.staggered else ()
-        )
+        arrivals = set[str]().union(*self._arrival_events)
         between = self.given.calendar.events if self.problem.keeps_stock else []
         calendar = Calendar.of(self.given.events, [*between, *arrivals])
         return calendar.events[

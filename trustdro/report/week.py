@@ -6,7 +6,9 @@ from functools import cache
 from typing import Any
 
 import jinja2
+import numpy as np
 
+from trustdro.book.accounts import least_shortage
 from trustdro.evaluation.trial import NOT_OBSERVED
 from trustdro.labels import amount, printable
 from trustdro.trust import TrustLearner
@@ -73,13 +75,13 @@ def _outcomes(learner: TrustLearner, trained: int | None) -> list[dict[str, Any]
         learner.allocation_table(events).dropna(subset="allocation").groupby("event", sort=False)
     ):
         sent, demand = part.get("shipped", part["allocation"]), part["demand"].sum()
-        there, sold_out = sent + part.get("stock", 0), part.get("sold_out", part["demand"] < 0)
-        least = part["demand"].mask(sold_out & (there > part["demand"]), there)
-        gap = (least - there).dropna()
-        short, spare = gap.clip(lower=0).sum(), (-gap).clip(lower=0).sum()
+        there, sold_out = sent + part.get("stock", 0), np.asarray(part.get("sold_out", False))
+        gap = least_shortage((part["demand"] - there).to_numpy(), sold_out)
+        wanted, gap = (there + gap).sum(), gap[~np.isnan(gap)]
+        short, spare = gap.clip(min=0).sum(), (-gap).clip(min=0).sum()
         outcome = {
             "demand": demand,
-            "met": 1 - short / (least.sum() or 1),
+            "met": 1 - short / (wanted or 1),
             "sold_out": sold_out.any(),
             "short": short,
             "spare": spare,

@@ -92,7 +92,7 @@ class Prospect:
         if self.ahead and (self.later.budget is not None or values.bounded):
             needs, lots = self._sent_ahead(needs, np.maximum(level - mean, 0), price)
         least = values.min_shipment * (self.within > 0)
-        shipments = np.clip(_without_returns(needs, values.carry_over), least, values.max_shipment)
+        shipments = np.clip(_without_returns(needs, values), least, values.max_shipment)
         return np.minimum(shipments @ values.usage, self.budgets), lots
 
     def _stocked(self, critical: Array) -> list[Array]:
@@ -108,7 +108,7 @@ class Prospect:
         values, span = self.later.values, np.s_[..., 1 : self.ahead + 1, :]
         extra = _safety_of_sums(safety[..., : self.ahead + 1, :], values.carry_over)
         asked = needs[span] + (extra - values.carry_over * _previous(extra))[span]
-        asked = _without_returns(asked, values.carry_over) * self.later.own[: self.ahead]
+        asked = _without_returns(asked, values) * self.later.own[: self.ahead]
         asked = np.maximum(asked, values.min_shipment)
         if (asked @ values.usage <= self.budgets[1]).all() and (asked <= values.max_shipment).all():
             return needs, None
@@ -134,10 +134,10 @@ def _safety_of_sums(safety: Array, share: Array) -> Array:
     return whole - safety
 
 
-def _without_returns(needs: Array, share: Array) -> Array:
+def _without_returns(needs: Array, values: RegionValues) -> Array:
     """A need below zero is a surplus, which the rounds after it use up."""
     if (needs >= 0).all():
         return needs
-    kept = np.maximum(share ** np.arange(needs.shape[-2])[:, None], 1e-100)
+    kept = review.survival(values, needs.shape[-2])
     shipped = np.maximum.accumulate(divide(needs, kept).cumsum(-2).clip(min=0), -2)
     return (shipped - _previous(shipped)) * kept

@@ -71,7 +71,7 @@ def as_one_event(problem: Problem, totals: Array, values: RegionValues) -> tuple
     ranks = np.apply_along_axis(np.searchsorted, -2, shares, even_levels(count)).clip(max=events * count - 1)
     lower, upper = problem.per_region(regions)[3:5]
     changes = {
-        "over_cost": values.over_cost * kept.sum(0),
+        "over_cost": per_round(values, events).over_cost,
         "support": (lower, upper + (values.upper / kept[1:]).sum(0)),
     }
     samples = np.take_along_axis(flat, np.take_along_axis(order, ranks, -2), -2)

@@ -25,9 +25,10 @@ class Stagger:
         return np.array([self.by_region.get(region, self.otherwise) for region in regions], np.intp)
 
     def arrivals(self, current: Round, regions: Sequence[str]) -> tuple[str, ...]:
-        """For regions that the round covers. There are none if all arrive for the round's event."""
+        """Empty if all arrive for the round's event. One beyond the round's forecasts gets their last."""
         events = [current.event, *sorted(current.later, key=event_key)]
-        return tuple(events[extra] for extra in self.of(regions)) if self.longest else ()
+        extras = self.of(regions).clip(max=len(events) - 1) if self.longest else ()
+        return tuple(events[extra] for extra in extras)
 
     def forecasts(self, current: Round, count: int) -> list[Forecast]:
         """For each region, those of its arrival and the events after it: from one up to ``count``."""

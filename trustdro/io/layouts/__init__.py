@@ -102,6 +102,6 @@ FORECASTS = Kind(
 )
 OBSERVATIONS = Kind("observations", [observed.recognise], [observed.recognise_wide], observed.lacks)
 REGIONS = Kind("regions", [by_region.recognise_costs], [], by_region.costs_lack)
-SHIPMENTS = Kind("shipments", [shipped.recognise], [], shipped.lacks)
-DELIVERIES = Kind("deliveries", [shipped.recognise_deliveries], [], shipped.deliveries_lack)
+SHIPMENTS = Kind("shipments", [shipped.SENT.recognise], [], shipped.SENT.lacks)
+DELIVERIES = Kind("deliveries", [shipped.RECEIVED.recognise], [], shipped.RECEIVED.lacks)
 STOCK = Kind("stock", [by_region.recognise_stock], [], by_region.stock_lacks)
