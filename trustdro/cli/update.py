@@ -71,7 +71,7 @@ def run(
             "revised": revised,
             "shipped": shipped,
             "waiting": learner.waiting,
-            **({} if learner.depot is None else {"depot": {"left": learner.depot}}),
+            **({"depot": {"left": learner.depot}} if learner.book.supply else {}),
         }
         trust, changed = learner.trust, learner.book.of("demand") != before.of("demand")
     for line in read:
@@ -213,9 +213,9 @@ def _show(
         show_trust(trust)
     elif not (shipped or supplied):
         say("No new outcome, so nothing has changed.")
-    if learner.book.supply and learner.depot is not None:
-        end = learner.book.supply.season_end
-        say(f"The depot has {amount(learner.depot)} after the last shipment, for the season until {end}.")
+    if learner.book.supply:
+        left, end = summary["depot"]["left"], learner.book.supply.season_end
+        say(f"The depot has {amount(left)} after the last shipment, for the season until {end}.")
     delayed = learner.events[max(len(learner.events) - learner.delay, 0) :]
     if early := [event for event in delayed if event in learner.book.of("demand")]:
         say(

@@ -79,6 +79,7 @@ class Simulator:
     def __init__(self, trial: Trial, trusts: list[Array]) -> None:
         self._trial, self._trusts = trial, trusts
         self._stock = Stock(Book(supply=trial.supply), trial.pipeline.costs(trial.history.regions))
+        self._usage = trial.pipeline.usage(trial.history.regions)
         self._reference = trial.reference.rounds() if trial.reference else []
         self._errors = textbook.PastErrors(trial.history.regions, self._stock.book)
         self._decided_on: tuple[dict[str, Forecast], ...] = {}, {}  # the sources' and the benchmark's
@@ -112,8 +113,11 @@ class Simulator:
         beliefs = Beliefs.of(trial.pipeline, trusts, self._errors.of_one_event(columns), *forecasts)
         shipped = self._shipments(beliefs, schedule, position, problem, columns)
 
-        advice = Advice(current.event, regions, regions, shipped, lead_time=schedule.lead_time)
-        book.advise(advice := replace(advice, arrivals=trial.pipeline.stagger.arrivals(current, regions)))
+        arrivals = trial.pipeline.stagger.arrivals(current, regions)
+        advice = Advice(
+            current.event, regions, regions, shipped, lead_time=schedule.lead_time, arrivals=arrivals
+        )
+        book.advise(advice)
         weights = policies.weights(problem.per_region(len(regions)), position, period=schedule.review)
         self._errors.expect(list(position.events), advice, weights, beliefs.quantiles[: len(weights), 0])
         wide = np.full((*shipped.shape[:-1], len(trial.history.regions)), np.nan)
@@ -172,10 +176,8 @@ class Simulator:
     def _limits(self, schedule: Schedule, problem: Any, shape: tuple[int, ...]) -> list[Limits]:
         """For each policy. An even split is of what is left, over the rounds to come."""
         trial, values = self._trial, problem.per_region(shape[-1])
-        usage = trial.pipeline.usage(trial.history.regions)
-        if (
-            season := season_of(self._stock.book, schedule, usage, keeps_stock=trial.problem.keeps_stock)
-        ) is None:
+        season = season_of(self._stock.book, schedule, self._usage, keeps_stock=trial.problem.keeps_stock)
+        if season is None:
             return [Limits(problem.budget, values.min_shipment)] * len(POLICIES)
         held, even = (
             np.broadcast_to(part, shape[:2]) for part in (season.available[..., 0], season.even_share)

@@ -76,9 +76,9 @@ def horizons_before(
     Where the round has none, the forecast that the event was decided on stands in, and else that of the
     arrival.
     """
-    horizons = []
+    horizons, named = [], {**current.earlier, current.event: current.forecast, **current.later}
     for ahead, event in zip(range(len(events), 0, -1), events, strict=True):
-        own = {**current.earlier, current.event: current.forecast, **current.later}.get(event)
+        own = named.get(event)
         forecast = _first_of([own, decided_on.get(event)], covered)
         horizons.append(Horizon(event, forecast, ahead if own else 0, teaches=own is not None))
     if not all(horizon.teaches for horizon in horizons):
