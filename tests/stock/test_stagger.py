@@ -101,6 +101,8 @@ def test_what_cannot_be_a_lead_time_is_refused(planner):
             message
             in planner.run("train", *KEEP, status=2, regions=LEADS | {"lead_time": leads}, **tables).stderr
         )
+    too_long = planner.run("train", *KEEP, status=2, regions=LEADS | {"lead_time": 7}, **tables)
+    assert "the shortest lead_time of --regions is 7" in too_long.stderr
     planner.run("train", *KEEP, regions=LEADS, **tables)
     shorter = planner.run(
         "allocate", status=2, forecasts=rounds([6], 4), regions=LEADS | {"lead_time": [0, 1]}

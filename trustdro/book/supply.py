@@ -1,4 +1,4 @@
-"""The depot: what it has and receives, and what the shipments have drawn from it.
+"""The depot: what it was said to have, what it receives, and how long that has to last.
 
 Its amounts are in the budget's unit, so a shipment takes ``usage * amount``.
 """

@@ -69,7 +69,7 @@ class Backtest:
     depot : DataFrame
         With a supply: what each method had left in the depot after each round's shipment.
     floor_is_bound : bool
-        False if the floor looks at one event at a time, because the program over all is too large.
+        False if the floor looks at one event at a time, as it does above a size or with extra constraints.
     benchmark : str or None
     """
 
