@@ -34,6 +34,23 @@ def test_paths_keep_each_events_samples_and_are_independent():
     assert (paths[..., 0].corrcoef() - torch.eye(4)).abs().max() < 0.06
 
 
+def test_paths_keep_the_dependence_between_regions():
+    north = torch.tensor(np.random.default_rng(0).uniform(0, 50, (3, 128)))
+    paths = demand_paths(torch.stack([north, 80 - north, north**2], -1))
+    torch.testing.assert_close(paths[..., 1:], torch.stack([80 - paths[..., 0], paths[..., 0] ** 2], -1))
+    assert paths[..., 0].sort().values.equal(north.sort().values)
+    assert (paths[..., 0].corrcoef() - torch.eye(3)).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("count", [13, 14])  # shapes that nothing else has paired yet
+def test_paths_are_the_same_under_torch_transforms(count):
+    samples = torch.tensor(np.random.default_rng(0).uniform(size=(4, 5, count, 2)))
+    if count % 2:
+        assert torch.func.vmap(demand_paths)(samples).equal(demand_paths(samples))
+    else:
+        assert torch.func.grad(lambda values: demand_paths(values).sum())(samples).eq(1).all()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

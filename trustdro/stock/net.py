@@ -1,5 +1,6 @@
 """Net demand: what a shipment still has to cover when it arrives."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -74,6 +75,11 @@ def _rolled(demands: Any, level: torch.Tensor, arriving: Any, share: torch.Tenso
     return level
 
 
+def _sobol(dimensions: int, count: int) -> Array:
+    design = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0)
+    return design.draw(count, dtype=torch.float64).numpy()
+
+
 @lru_cache(maxsize=32)
 def pairing(events: int, count: int, later: int = 0) -> Array:
     """Which sample each of ``count`` paths takes at each event. The last event's stay in order.
@@ -81,21 +87,24 @@ def pairing(events: int, count: int, later: int = 0) -> Array:
     These are the ranks of a Sobol design, so the events are independent and yet evenly covered. The rows for
     ``later`` events come first, and are further dimensions of the same design.
     """
-    own, wider = (
-        torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(count, dtype=torch.float64).numpy()
-        for size in (events, events + later)
-    )
+    with ThreadPoolExecutor(1) as apart:  # a caller's `vmap` would take the scrambling for randomness
+        own, wider = apart.map(_sobol, (events, events + later), (count, count))
     points = np.hstack([own, wider[:, events:]])
     return points[points[:, 0].argsort()].argsort(0).argsort(0).T[::-1].copy()
 
 
 def demand_paths(samples: Any) -> torch.Tensor:
-    """Pair the samples of several events, shape (..., events, N, K), into independent paths of that shape."""
+    """Pair the samples of several events, shape (..., events, N, K), into independent paths of that shape.
+
+    Each row of K regions stays whole, so the regions keep their dependence. Rows are ranked by their total.
+    """
     samples = finite_tensor("samples", samples)
     if samples.ndim < 3 or 0 in samples.shape[-3:]:
         raise InputError(f"samples must have shape (..., events, N, K), got {tuple(samples.shape)}")
     order = torch.tensor(pairing(*samples.shape[-3:-1]), device=samples.device)
-    return samples.sort(-2).values.gather(-2, order[..., None].expand(samples.shape))
+    by_total = samples.sum(-1).argsort(dim=-1, stable=True)
+    rows = by_total.gather(-1, order.expand(by_total.shape))
+    return samples.gather(-2, rows[..., None].expand(samples.shape))
 
 
 def net_of_stock(
