@@ -59,6 +59,11 @@ def test_other_derivatives_are_refused(layer, derivative):
         derivative(lambda samples: layer(samples).sum(), BATCH[0])
 
 
+def test_a_vectorised_jacobian_points_to_jacrev(layer):
+    with pytest.raises(NotImplementedError, match="jacrev"):
+        jacobian(layer, BATCH[0], vectorize=True)
+
+
 @pytest.mark.parametrize(
     "make",
     [

@@ -99,7 +99,13 @@ class _PullBack(torch.autograd.Function):
 
     @staticmethod
     def forward(request: _Request, *tensors: torch.Tensor | None) -> tuple[torch.Tensor, ...]:
-        of_allocation, of_cost = (None if t is None else t.detach().numpy() for t in tensors[:2])
+        try:
+            of_allocation, of_cost = (None if t is None else t.detach().numpy() for t in tensors[:2])
+        except RuntimeError as error:  # these tensors come from torch's older vmap, which takes no rules
+            raise NotImplementedError(
+                "a trustdro layer does not support vectorize=True or is_grads_batched=True; "
+                "leave that out, or use torch.func.jacrev"
+            ) from error
         gradients = request.batch.pull_back(of_allocation, of_cost, request.names)
         return tuple(torch.from_numpy(gradients[name]) for name in request.names)
 
