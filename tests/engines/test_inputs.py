@@ -11,7 +11,7 @@ import torch
 from oracles import columns, conic_program, literal_lp, random_instance
 
 import trustdro as td
-from trustdro.engines.conic import engine as conic
+from trustdro.engines.conic import instance as conic
 
 ENGINES = ["exact", "cvxpylayers"]
 SEEDS = int(os.environ.get("TRUSTDRO_SEEDS", 1))  # more of every random test, for a change to an engine

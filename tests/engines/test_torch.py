@@ -109,7 +109,8 @@ def test_a_failure_names_its_element_or_becomes_nan(constraints, fault, message)
     with pytest.raises(td.InputError, match=r"batch element \(0, 1\)"):
         layer(samples[None], budget=budget)
     solution, good = layer.solve(samples, budget=budget, on_failure="nan"), [0, 2]
-    assert all(out[1].isnan().all() for out in vars(solution).values())
+    outputs = solution.allocation, solution.worst_case_cost, solution.budget_price, *solution.duals
+    assert all(out[1].isnan().all() for out in outputs)
     alone = layer(samples[good], budget=budget[good])
     torch.testing.assert_close(solution.allocation[good], alone)
     torch.testing.assert_close(

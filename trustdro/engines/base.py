@@ -1,23 +1,24 @@
 """The interface of an engine. It works on NumPy arrays; `operation` makes it a torch operation."""
 
+import math
 from collections.abc import Collection
 from typing import Protocol, TypeAlias
 
 from trustdro.errors import InputError, SolveError
+from trustdro.problem import Problem
 from trustdro.validation import Array
 
 Inputs: TypeAlias = dict[str, Array]
 """By name, with the batch on axis 0: "samples" (B, N, K) and "radius" (B,), and any of "budget" (B,),
-"weights" (B, N), those in `BY_REGION` (B, K), and one for each parameter of the constraints."""
+"weights" (B, N), those in `BY_REGION` (B, K), and one for each of the problem's parameters."""
 
-BOUNDS = ("min_shipment", "max_shipment")
-BY_REGION = ("under_cost", "over_cost", "usage", *BOUNDS)
-
+Upstream: TypeAlias = list[Array | None]  # the gradients in the allocation and in the cost
 Failures: TypeAlias = dict[int, InputError | SolveError]
 
 
-def parameter_input(index: int) -> str:
-    return f"parameter {index}"
+def dual_size(problem: Problem, dimensions: int) -> int:
+    shapes = problem.constraints.dual_shapes(problem.decision_size(dimensions)) if problem.constraints else []
+    return sum(math.prod(shape) for shape in shapes if shape is not None)
 
 
 class Solved(Protocol):
@@ -30,14 +31,28 @@ class Solved(Protocol):
 
     def price(self) -> Array: ...
 
+    def duals(self) -> Array:
+        """Of the problem's own constraints, one after the other, shape (B, D)."""
+        ...
+
     def pull_back(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
-        """Carry finite gradients in the outputs back to the named inputs. This may add to ``failures``."""
+        """Carry finite gradients in the outputs back to the named inputs. One that cannot be found is NaN."""
+        ...
+
+    def doubts(self, names: Collection[str]) -> Inputs:
+        """Masks that broadcast against these inputs, of the entries whose gradient `Slopes` should check."""
         ...
 
 
 class Engine(Protocol):
     """Solves batches of instances of one problem."""
 
+    steps: tuple[float, ...]  # the shares of an input by which to move it for a slope, in turn
+
+    def most_doubts(self, entries: int) -> int:
+        """How many doubts about one input are worth settling, in an instance of this size N K."""
+        ...
+
     def __call__(self, inputs: Inputs, differentiated: Collection[str]) -> Solved:
-        """The inputs are valid float64, with the samples inside the support."""
+        """The inputs are valid float64. Samples lie in the support, unless it varies or they are smoothed."""
         ...

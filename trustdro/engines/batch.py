@@ -1,74 +1,30 @@
-"""What both engines need around a batch: checked values, samples on the support, and failures kept apart."""
+"""Around both engines: failures are kept apart, and gradients mended at edges and degenerate optima."""
 
 import warnings
 from collections.abc import Collection
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-import torch
 
-from trustdro.engines.base import BY_REGION, Engine, Failures, Inputs
+from trustdro.engines.base import Engine, Failures, Inputs, Upstream, dual_size
+from trustdro.engines.screening import Screening, screened
+from trustdro.engines.slopes import Slopes, typical_size
 from trustdro.errors import DataWarning, InputError, SolveError
 from trustdro.problem import Problem
 from trustdro.validation import Array
 
-NONNEGATIVE = ("radius", "budget", "weights", *BY_REGION)
-# At radius 0 lambda is not unique, so its derivative is taken at this share of the samples' size.
-SMALL_RADIUS = 1e-6
-LARGE = 100_000  # entries
-
-
-def screened(problem: Problem, inputs: Inputs) -> Inputs:
-    """Refuse values that no problem can have, move the samples onto the support, and scale the weights."""
-    lowest = {name: _least(name, values) for name, values in inputs.items()}
-    changed: Inputs = {}
-    if inputs.keys() & BY_REGION or problem.bounded:
-        own = problem.per_region(inputs["samples"].shape[-1])._replace(
-            **{name: inputs[name] for name in inputs.keys() & BY_REGION}
-        )
-        if (own.usage == 0).any():
-            raise InputError("usage must be positive, got 0")
-        if (own.under_cost + own.over_cost == 0).any():
-            raise InputError(
-                "under_cost and over_cost are both 0, so every allocation is as good as any other"
-            )
-        if (own.min_shipment > own.max_shipment).any():
-            raise InputError("a lower bound lies above its upper bound")
-        if "budget" in inputs:
-            changed["budget"] = _covering_floors(inputs["budget"], np.vecdot(own.min_shipment, own.usage))
-    changed["samples"] = problem.project(inputs["samples"], lowest["samples"])
-    if "weights" in inputs:
-        if not (total := inputs["weights"].sum(-1, keepdims=True)).all():
-            raise InputError("weights are all 0")
-        changed["weights"] = inputs["weights"] / total
-    return inputs | changed
-
-
-def _covering_floors(budget: Array, floors: Array) -> Array:
-    """The budget, made up to what the lower bounds take if it lacks only rounding."""
-    if (short := floors > budget * (1 + 1e-9)).any():
-        taken, given = (np.broadcast_to(part, short.shape)[short][0] for part in (floors, budget))
-        raise InputError(
-            f"the least shipments take {taken:.10g}, which is more than the budget of {given:.10g}"
-        )
-    return np.maximum(budget, floors)
-
-
-def _least(name: str, values: Array) -> float:
-    if name == "max_shipment":
-        values = np.minimum(values, np.finfo(float).max)  # an infinite one is none
-    if values.size > LARGE and values.flags.writeable:  # torch finds both ends in one pass
-        least, greatest = map(float, torch.aminmax(torch.from_numpy(values)))
-    else:
-        least, greatest = (values.min(), values.max()) if values.size else (0.0, 0.0)
-    if not -np.inf < least <= greatest < np.inf:
-        raise InputError(f"{name} contains {'NaN' if np.isnan(least) else 'an infinite value'}")
-    if least < 0 and name in NONNEGATIVE:
-        raise InputError(f"{name} must not be negative, got {least:g}")
-    return least
+# At radius 0 lambda is not unique, and at smoothing 0 no sample is spread. So their derivatives are taken
+# at this share of the samples' size.
+JUST_ABOVE_ZERO = 1e-6
 
 
 def _take(inputs: Inputs, rows: Array | slice) -> Inputs:
     return {name: values[rows] for name, values in inputs.items()}
+
+
+def _of_rows(upstream: Upstream, rows: Array) -> Upstream:
+    return [None if values is None else values[rows] for values in upstream]
 
 
 class Batch:
@@ -93,19 +49,19 @@ class Batch:
         self._count, self._size = len(inputs["samples"]), problem.decision_size(inputs["samples"].shape[-1])
         self._rows, self._failures = np.arange(self._count), Failures()
         try:
-            self._inputs = screened(problem, inputs)
+            self._valid = Screening(problem, inputs)
         except InputError:
-            self._inputs = screened(problem, self._without_faulty())
-        self._solved = engine(self._inputs, differentiated) if len(self._rows) else None
+            self._valid = Screening(problem, self._without_faulty())
+        self._solved = engine(self._valid.inputs, differentiated) if len(self._rows) else None
         self._collect_failures()
 
     def outputs(self, full: bool) -> list[Array]:
-        """The allocation, and if ``full`` the cost and the budget price."""
+        """The allocation, and if ``full`` the cost, the budget price and the duals."""
         solved = self._solved
         if solved is None:
-            shapes = [(self._count, self._size)] + [(self._count,)] * 2 * full
-            return [np.full(shape, np.nan) for shape in shapes]
-        found = [solved.allocation.copy(), *((solved.cost(), solved.price()) if full else ())]
+            shapes = [(self._size,), (), (), (dual_size(self._problem, self._given["samples"].shape[-1]),)]
+            return [np.full((self._count, *shape), np.nan) for shape in shapes[: 4 if full else 1]]
+        found = [solved.allocation.copy(), *((solved.cost(), solved.price(), solved.duals()) if full else ())]
         self._collect_failures()
         return [self._in_place(values, np.nan) for values in found]
 
@@ -113,31 +69,24 @@ class Batch:
         """The gradients in the named inputs. A gradient from above that is not finite gives NaN."""
         if self._solved is None:
             return {name: np.zeros(self._given[name].shape) for name in names}
-        upstream = [None if values is None else values[self._rows] for values in (of_allocation, of_cost)]
+        upstream = _of_rows([of_allocation, of_cost], self._rows)
         spoiled = np.zeros(len(self._rows), bool)
         for values in upstream:
             if values is not None and not (finite := np.isfinite(values)).all():
                 spoiled |= ~finite.reshape(len(spoiled), -1).all(1)
                 values[~finite] = 0.0
         known = set(self._failures)
-        gradients = self._solved.pull_back(upstream[0], upstream[1], names)
-        if "radius" in names and (flat := self._inputs["radius"] == 0).any():
-            gradients["radius"][flat] = self._just_above_zero(flat, upstream)
-        if "weights" in names:  # through w / sum(w)
-            along = np.vecdot(gradients["weights"], self._inputs["weights"])[:, None]
-            gradients["weights"] = (gradients["weights"] - along) / self._given["weights"][self._rows].sum(
-                -1, keepdims=True
-            )
+        gradients = self._valid.gradients(self._solved, upstream, names)
+        for name in {"radius", "smoothing"}.intersection(names):
+            self._just_above_zero(name, gradients[name], upstream)
+        for name, doubts in self._valid.doubts(self._solved, gradients).items():
+            self._settle(name, gradients[name], doubts, upstream)
         self._collect_failures()
         for row in self._failures.keys() - known:
             message = f"{self._place(row)}{self._failures[row]}; it passes no gradient"
             warnings.warn(message, DataWarning, stacklevel=1)
         for values in gradients.values() if spoiled.any() else ():
             values[spoiled] = np.nan
-        given = self._given["samples"]
-        if "samples" in names and self._inputs["samples"] is not given:  # some were moved onto the support
-            solved = given if len(self._rows) == len(given) else given[self._rows]
-            gradients["samples"] *= self._inputs["samples"] == solved
         return {name: self._in_place(values, 0.0) for name, values in gradients.items()}
 
     def _without_faulty(self) -> Inputs:
@@ -149,15 +98,38 @@ class Batch:
         self._rows = np.setdiff1d(self._rows, list(self._failures))
         return _take(self._given, self._rows)
 
-    def _just_above_zero(self, rows: Array, upstream: list[Array | None]) -> Array:
-        inputs = _take(self._inputs, rows)
-        size = np.abs(inputs["samples"]).mean((1, 2))
-        nudged = self._engine(inputs | {"radius": SMALL_RADIUS * np.where(size > 0, size, 1.0)}, ["radius"])
-        of_allocation, of_cost = (None if values is None else values[rows] for values in upstream)
-        gradient = nudged.pull_back(of_allocation, of_cost, ["radius"])["radius"]
+    def _just_above_zero(self, name: str, gradient: Array, upstream: Upstream) -> None:
+        """Replace the entries of a gradient at which its input is zero."""
+        zero = self._valid.given[name] == 0
+        if not (rows := zero.reshape(len(zero), -1).any(1)).any():
+            return
+        given, zero = _take(self._valid.given, rows), zero[rows]
+        given[name] = np.where(zero, JUST_ABOVE_ZERO * typical_size(name, given), given[name])
+        above = Screening(self._problem, given)
+        nudged = self._engine(above.inputs, [name])
+        found = above.gradients(nudged, _of_rows(upstream, rows), [name])[name]
+        gradient[rows] = np.where(zero, found, gradient[rows])
         for row, error in nudged.failures.items():
             self._fail(int(self._rows[rows][row]), error)
-        return gradient
+
+    def _settle(self, name: str, gradient: Array, doubts: Array, upstream: Upstream) -> None:
+        """Mend a gradient in place. An instance in which it stays NaN has failed."""
+        of_outcomes = np.zeros((len(self._rows), self._size + 1))
+        of_outcomes[:, :-1], of_outcomes[:, -1] = (0.0 if values is None else values for values in upstream)
+        self._slopes.mend(name, gradient, doubts, of_outcomes)
+        for row in self._rows[np.isnan(gradient).reshape(len(gradient), -1).any(-1)].tolist():
+            self._fail(row, SolveError("the solution is too degenerate here for an accurate derivative"))
+
+    @cached_property
+    def _slopes(self) -> Slopes:
+        solve = partial(_solved_again, self._problem, self._engine)
+        return Slopes(self._engine, self._valid.given, partial(_outcomes, self._solved), solve)
+
+    def outcomes(self) -> Array:
+        """The allocation and the cost, side by side."""
+        if self._solved is None:
+            return np.full((self._count, self._size + 1), np.nan)
+        return self._in_place(_outcomes(self._solved), np.nan)
 
     def _collect_failures(self) -> None:
         for row, error in self._solved.failures.items() if self._solved else ():
@@ -180,3 +152,11 @@ class Batch:
         whole[self._rows] = values
         whole[list(self._failures)] = filler
         return whole
+
+
+def _outcomes(solved: Any) -> Array:
+    return np.column_stack([solved.allocation, solved.cost()])
+
+
+def _solved_again(problem: Problem, engine: Engine, inputs: Inputs) -> Array:
+    return Batch(problem, engine, inputs, (), shape=(len(inputs["samples"]),), tolerant=True).outcomes()

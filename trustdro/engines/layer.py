@@ -5,15 +5,17 @@ import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
 from trustdro.engines import operation
-from trustdro.engines.base import BOUNDS, BY_REGION, Engine, parameter_input
-from trustdro.engines.batch import screened
+from trustdro.engines.base import Engine, Inputs
 from trustdro.engines.exact import ExactEngine
+from trustdro.engines.screening import screened
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem, Solution
-from trustdro.validation import Array, as_array, as_tensor, broadcast_shapes, choose
+from trustdro.problem.inputs import Given, shaped, takes_inputs
+from trustdro.validation import Array, as_tensor, broadcast_shapes, choose
 
 
 def _conic_engine(problem: Problem) -> Engine:
@@ -68,23 +70,12 @@ class DROLayer(torch.nn.Module):
                 f"the exact engine does not cover {obstacle}; use engine 'cvxpylayers' or 'auto'"
             )
 
-    def forward(
-        self,
-        samples: Any,
-        *,
-        radius: Any = None,
-        budget: Any = None,
-        under_cost: Any = None,
-        over_cost: Any = None,
-        usage: Any = None,
-        weights: Any = None,
-        bounds: tuple[Any, Any] | None = None,
-        parameters: Mapping[Any, Any] | None = None,
-        on_failure: str = "raise",
-    ) -> torch.Tensor:
+    @takes_inputs
+    def forward(self, samples: Any, **inputs: Any) -> torch.Tensor:
         """Return the optimal decision, shape ``(..., K)``.
 
-        Tensors broadcast against the batch and get gradients.
+        Tensors broadcast against the batch and get gradients. A `DROProblem` takes the radius, the weights,
+        the metric and the parameters.
 
         Parameters
         ----------
@@ -95,51 +86,28 @@ class DROLayer(torch.nn.Module):
             These replace the problem's values.
         weights : shape (..., N), optional
             The samples' probabilities. They are divided by their sum.
+        smoothing : number or shape (..., K), optional
+            Each sample becomes uniform on ``[sample - smoothing, sample + smoothing]``, and what lies outside
+            the support is then moved onto it. The allocation then has gradients in weights and costs.
+        metric : positive number or shape (..., K), optional
+            The cost of transport is the norm of ``metric * (demand - sample)``.
         bounds : (low, high), optional
             On the allocation, each a number, of shape (..., K) or None. They replace the problem's
             ``min_shipment`` and ``max_shipment``.
         parameters : mapping, optional
-            A value for each ``cp.Parameter`` in the constraints.
+            Values for the ``cp.Parameter`` objects in the constraints and the blocks. One that is left out
+            has its present ``value``.
         on_failure : {"raise", "nan"}
             With "nan", a batch element that is invalid, infeasible or not solved gives NaN and passes no
             gradient, and the others go on.
         """
-        given = {
-            "radius": radius,
-            "budget": budget,
-            "under_cost": under_cost,
-            "over_cost": over_cost,
-            "usage": usage,
-            "weights": weights,
-            **_ends(bounds),
-        }
-        return self._eagerly(samples, given, parameters, on_failure, full=False)[0]
+        return self._eagerly(samples, inputs, full=False)[0]
 
-    def solve(
-        self,
-        samples: Any,
-        *,
-        radius: Any = None,
-        budget: Any = None,
-        under_cost: Any = None,
-        over_cost: Any = None,
-        usage: Any = None,
-        weights: Any = None,
-        bounds: tuple[Any, Any] | None = None,
-        parameters: Mapping[Any, Any] | None = None,
-        on_failure: str = "raise",
-    ) -> Solution[torch.Tensor, torch.Tensor]:
-        """Like calling the layer, with the differentiable worst-case cost, and the budget price detached."""
-        given = {
-            "radius": radius,
-            "budget": budget,
-            "under_cost": under_cost,
-            "over_cost": over_cost,
-            "usage": usage,
-            "weights": weights,
-            **_ends(bounds),
-        }
-        return Solution(*self._eagerly(samples, given, parameters, on_failure, full=True))
+    @takes_inputs
+    def solve(self, samples: Any, **inputs: Any) -> Solution[torch.Tensor, torch.Tensor]:
+        """Like calling the layer, with the differentiable worst-case cost. Price and duals are detached."""
+        allocation, cost, price, duals = self._eagerly(samples, inputs, full=True)
+        return Solution(allocation, cost, price, _by_constraint(self.problem, duals, allocation.shape[-1]))
 
     def extra_repr(self) -> str:
         return f"engine={self.engine!r}"
@@ -149,27 +117,19 @@ class DROLayer(torch.nn.Module):
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
         return run(*arguments, full=full)
 
-    def _run(
-        self, samples: Any, given: dict[str, Any], parameters: Any, on_failure: str, *, full: bool
-    ) -> list[torch.Tensor]:
+    def _run(self, samples: Any, inputs: Mapping[str, Any], *, full: bool) -> list[torch.Tensor]:
         problem, original = self.problem, as_tensor("samples", samples)
-        _check_shape(problem, original.shape, batches=True)
-        inputs = {"samples": (original, original.shape[-2:])} | _settings(problem, given, original.shape)
-        inputs |= _parameters(problem, parameters or {}, original.shape[-1])
-        defaults = {"radius": problem.radius, "budget": problem.budget}
-        numbers = {
-            name: value for name, value in defaults.items() if value is not None and name not in inputs
-        }
-        shape, tensors = _flattened(inputs)
+        given = _given(problem, original, inputs, batches=True)
+        shape, tensors = _flattened(given)
         call = operation.Call(
             problem=problem,
             engine=_engine(problem, self.engine),
-            names=tuple(inputs),
-            numbers=numbers,
-            differentiated=tuple(inputs) if torch.is_grad_enabled() else (),
+            names=tuple(given),
+            numbers=_defaults(problem, given),
+            differentiated=tuple(given) if torch.is_grad_enabled() else (),
             shape=shape,
             full=full,
-            tolerant=choose("on_failure", on_failure, {"raise": False, "nan": True}),
+            tolerant=_tolerant(inputs),
         )
         return [out.reshape(shape + out.shape[1:]).to(original) for out in operation.solve(call, tensors)]
 
@@ -183,75 +143,15 @@ class AllocationLayer(DROLayer):
         super().__init__(problem, engine)
 
 
-def _ends(bounds: Any) -> dict[str, Any]:
-    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise InputError("bounds must be a pair (low, high)")
-    return dict(zip(BOUNDS, bounds or (), strict=False))
+def _tolerant(inputs: Mapping[str, Any]) -> bool:
+    return choose("on_failure", inputs.get("on_failure", "raise"), {"raise": False, "nan": True})
 
 
-def _settings(
-    problem: Problem, given: dict[str, Any], shape: torch.Size
-) -> dict[str, tuple[torch.Tensor, torch.Size]]:
-    """The arguments that were given, each with the shape that it has in one instance."""
-    inputs = {}
-    for name, value in given.items():
-        if value is None:
-            continue
-        if name in ("budget", *BY_REGION) and not problem.by_region:
-            raise InputError(f"only an AllocationProblem has a {name}; state other limits as constraints")
-        tensor, own = (
-            as_tensor(name, value),
-            shape[-1:] if name in BY_REGION else shape[-2:-1] if name == "weights" else shape[:0],
-        )
-        if own and tensor.shape[-1:] not in ((own,) if name == "weights" else (own, (), (1,))):
-            raise InputError(
-                f"{name} must have shape (..., {own[0]}) for samples of shape {tuple(shape)}, got "
-                f"{tuple(tensor.shape)}"
-            )
-        inputs[name] = tensor, own
-    return inputs
-
-
-def _parameters(
-    problem: Problem, given: Mapping[Any, Any], dimensions: int
-) -> dict[str, tuple[torch.Tensor, torch.Size]]:
-    """The same for the constraints' parameters.
-
-    One that had a value when the problem was made may be left out.
-    """
-    known = problem.constraints.parameters(problem.decision_size(dimensions)) if problem.constraints else {}
-    values, inputs = {getattr(parameter, "id", None): value for parameter, value in given.items()}, {}
-    if values.keys() - known.keys():
-        raise InputError("parameters has a key that is not a cp.Parameter of this problem's constraints")
-    for index, (key, parameter) in enumerate(known.items()):
-        if (value := values.get(key, parameter.value)) is None:
-            raise InputError(
-                f"the parameter {parameter.name()} has no value; call the layer with parameters={{...}}"
-            )
-        tensor, own = as_tensor(parameter.name(), value), torch.Size(parameter.shape)
-        if tensor.ndim and tensor.shape[max(tensor.ndim - len(own), 0) :] != own:
-            raise InputError(
-                f"the parameter {parameter.name()} has shape {parameter.shape}, but its value "
-                f"{tuple(tensor.shape)}"
-            )
-        inputs[parameter_input(index)] = tensor, own
-    return inputs
-
-
-def _flattened(
-    inputs: dict[str, tuple[torch.Tensor, torch.Size]],
-) -> tuple[tuple[int, ...], list[torch.Tensor]]:
-    """Take tensors with the shapes of one instance. Return the batch shape, and them on one batch axis."""
-    leading = {name: t.shape[: max(t.ndim - len(own), 0)] for name, (t, own) in inputs.items()}
-    shape = tuple(leading["samples"]) if len(inputs) == 1 else broadcast_shapes(**leading)
-    flat = []
-    for tensor, own in inputs.values():
-        whole = tensor if tensor.shape == shape + own else tensor.expand(shape + own)
-        flat.append(whole.reshape(math.prod(shape), *own).to("cpu", torch.float64))
-    return shape, flat
-
-
-def _check_shape(problem: Problem, shape: tuple[int, ...], *, batches: bool) -> None:
+def _given(
+    problem: Problem, samples: torch.Tensor, inputs: Mapping[str, Any], *, batches: bool
+) -> dict[str, Given]:
+    """The samples and the other inputs by name, with shapes that fit the problem."""
+    shape = samples.shape
     if len(shape) < 2 or 0 in shape[-2:] or (len(shape) > 2 and not batches):
         raise InputError(
             f"samples must have shape ({'..., ' * batches}N, K), with at least one sample and one region; "
@@ -262,19 +162,54 @@ def _check_shape(problem: Problem, shape: tuple[int, ...], *, batches: bool) -> 
             f"samples of shape {tuple(shape)} have {shape[-1]} columns, "
             f"but the problem has {problem.dimensions} regions or dimensions"
         )
+    parameters = problem.parameters(shape[-1])
+    others = shaped(inputs, shape, parameters, by_region=problem.by_region) if inputs or parameters else {}
+    if not batches and (name := next((name for name, part in others.items() if part.batch), None)):
+        raise InputError(
+            f"{name} has the batch shape {tuple(others[name].batch)}; only a layer takes batches"
+        )
+    return {"samples": Given(samples, shape[-2:])} | others
 
 
-def checked_samples(problem: Problem, samples: Any) -> Array:
-    """Return one instance's samples, shape (N, K), inside the problem's support."""
-    points = as_array("samples", samples)
-    _check_shape(problem, points.shape, batches=False)
-    return screened(problem, {"samples": points})["samples"]
+def _defaults(problem: Problem, given: Mapping[str, Given]) -> dict[str, float]:
+    own = {"radius": problem.radius, "budget": problem.budget}
+    return {name: value for name, value in own.items() if value is not None and name not in given}
 
 
-def solve(problem: Problem, samples: Any, engine: str) -> Solution[Array, float]:
+def _flattened(inputs: Mapping[str, Given]) -> tuple[tuple[int, ...], list[torch.Tensor]]:
+    """Return the batch shape, and the tensors on one batch axis."""
+    leading = {name: given.batch for name, given in inputs.items()}
+    shape = tuple(leading["samples"]) if len(inputs) == 1 else broadcast_shapes(**leading)
+    flat = []
+    for tensor, own in inputs.values():
+        whole = tensor if tensor.shape == shape + own else tensor.expand(shape + own)
+        flat.append(whole.reshape(math.prod(shape), *own).to("cpu", torch.float64))
+    return shape, flat
+
+
+def _by_constraint(problem: Problem, duals: torch.Tensor, size: int) -> tuple[torch.Tensor | None, ...]:
+    shapes = problem.constraints.dual_shapes(size) if problem.constraints else []
+    parts = duals.split([0 if shape is None else math.prod(shape) for shape in shapes], -1) if shapes else ()
+    return tuple(
+        None if shape is None else part.reshape(duals.shape[:-1] + shape)
+        for part, shape in zip(parts, shapes, strict=True)
+    )
+
+
+def checked_inputs(problem: Problem, samples: Any, inputs: Mapping[str, Any]) -> Inputs:
+    """One instance as an engine gets it: a batch of one."""
+    given = _given(problem, as_tensor("samples", samples), inputs, batches=False)
+    values = {name: tensor.detach().numpy() for name, tensor in zip(given, _flattened(given)[1], strict=True)}
+    return screened(problem, values | {name: np.full(1, v) for name, v in _defaults(problem, given).items()})
+
+
+def solve(problem: Problem, samples: Any, engine: str, inputs: Mapping[str, Any]) -> Solution[Array, float]:
     """Solve one instance without gradients."""
+    points = as_tensor("samples", samples).to("cpu", torch.float64)
+    _given(problem, points, inputs, batches=False)
     with torch.no_grad():
-        found = DROLayer(problem, engine).solve(checked_samples(problem, samples))
-    if not found.worst_case_cost.isfinite():
+        found = DROLayer(problem, engine).solve(points, **inputs)
+    if not found.worst_case_cost.isfinite() and not _tolerant(inputs):
         raise SolveError("the worst-case cost overflows; state demand or costs in larger units")
-    return Solution(found.allocation.numpy(), float(found.worst_case_cost), float(found.budget_price))
+    duals = tuple(None if dual is None else dual.numpy() for dual in found.duals)
+    return Solution(found.allocation.numpy(), float(found.worst_case_cost), float(found.budget_price), duals)

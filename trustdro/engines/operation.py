@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import torch
+from torch.autograd.forward_ad import unpack_dual
 
 from trustdro.engines.base import Engine
 from trustdro.engines.batch import Batch
@@ -28,7 +29,7 @@ class Call:
 
 
 def solve(call: Call, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-    """Return the allocation, and if ``call.full`` the cost and the budget price."""
+    """Return the allocation, and if ``call.full`` the cost, the budget price and the duals."""
     return list(_Solve.apply(call, *tensors)[:-1])
 
 
@@ -37,6 +38,13 @@ def _refuse(what: str) -> NoReturn:
         f"a trustdro layer has first derivatives in reverse mode only, and {what} was asked for; "
         "use backward, torch.func.grad, vjp or jacrev"
     )
+
+
+def _is_transformed(tensor: torch.Tensor | None) -> bool:
+    """By ``torch.func`` or by forward mode. Plain tensors are spared the cost of a second torch operation."""
+    if tensor is None:
+        return False
+    return torch.func.debug_unwrap(tensor) is not tensor or unpack_dual(tensor).tangent is not None
 
 
 def _merged(tensor: torch.Tensor | None, axis: int | None, size: int) -> torch.Tensor | None:
@@ -72,7 +80,9 @@ class _Solve(torch.autograd.Function):
         names = tuple(
             name for name, needed in zip(ctx.names, ctx.needs_input_grad[1:], strict=True) if needed
         )
-        found = _PullBack.apply(_Request(ctx.batch, names), of_allocation, of_cost, *ctx.saved_tensors)
+        tensors = of_allocation, of_cost, *ctx.saved_tensors
+        watched = torch.is_grad_enabled() or any(map(_is_transformed, tensors))
+        found = (_PullBack.apply if watched else _PullBack.forward)(_Request(ctx.batch, names), *tensors)
         gradients = dict(zip(names, found, strict=True))
         return None, *map(gradients.get, ctx.names)
 

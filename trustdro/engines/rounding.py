@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trustdro.engines.exact.multiplier import Instances
 from trustdro.engines.exact.optimum import Optimum
 from trustdro.engines.exact.regions import Regions
-from trustdro.engines.layer import checked_samples
+from trustdro.engines.exact.samples import Samples
+from trustdro.engines.layer import checked_inputs
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem
 from trustdro.problem.base import RegionValues, newsvendor_loss
@@ -60,13 +62,14 @@ def spendable_budget(problem: Any) -> float | None:
 
 def in_packs(problem: Any, samples: Any, allocation: Array) -> Array:
     """`whole_units` for a `packable` problem, in which a region without packs may get any amount."""
-    points = checked_samples(problem, samples)
+    points = checked_inputs(problem, samples, {})["samples"][0]
     values, budget = problem.per_region(points.shape[1]), problem.budget
     if problem.bounded:
         allocation = problem.solve(points, "exact").allocation
     limit = None if budget is None else np.array([max(budget, values.min_shipment @ values.usage)])
-    optimum = Optimum(Regions(values, problem.order), points[None], np.array([problem.radius]), limit)
-    kinks, packed = optimum.above.kinks()[:, 0], values.pack_size > 0
+    ranked = Samples(points[None])
+    optimum = Optimum(Instances(Regions(values, problem.order), ranked, np.array([problem.radius]), limit))
+    kinks, packed = optimum.above.moves.kink(ranked.values[0, :, 1:].T), values.pack_size > 0
     rounded = np.array(allocation, float)
     rounded[packed] = values.pack_size[packed] * _best_counts(values, kinks, rounded, budget)
     if packed.all() or budget is None:

@@ -2,6 +2,7 @@
 
 from trustdro.problem.allocation import AllocationProblem
 from trustdro.problem.base import Problem, Solution, WorstCase
-from trustdro.problem.general import Block, DROProblem
+from trustdro.problem.blocks import Block
+from trustdro.problem.general import DROProblem
 
 __all__ = ["AllocationProblem", "Block", "DROProblem", "Problem", "Solution", "WorstCase"]

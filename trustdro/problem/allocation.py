@@ -1,6 +1,7 @@
 """The paper's problem: one resource, several regions, a cost for too little and for too much."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -10,8 +11,9 @@ import scipy.sparse as sp
 import torch
 
 from trustdro.errors import InputError
+from trustdro.problem.affine import Affine
 from trustdro.problem.base import Problem, RegionValues, clamp, newsvendor_loss
-from trustdro.problem.pieces import Affine, Pieces
+from trustdro.problem.pieces import Pieces
 from trustdro.validation import Array, as_constant, nonnegative_number
 
 # In the tie rule, a region without demand counts as this fraction of the largest region.
@@ -188,16 +190,24 @@ class AllocationProblem(Problem):
             term_piece=piece,
             term_dimension=region,
             piece_block=region,
-            facets=sp.vstack([-identity, identity], format="csr")[finite],
-            limits=limits[finite],
+            support=Affine(sp.vstack([-identity, identity], format="csr")[finite], -limits[finite]),
             norms=np.full(dimensions, self.order),
         )
 
     def project(self, samples: Array, least: float | None = None) -> Array:
         return clamp(samples, self.support[0], self.support[1], least)
 
-    def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
-        under, over = decision.new_tensor(self.under_cost), decision.new_tensor(self.over_cost)
+    def block_loss(
+        self,
+        decision: torch.Tensor,
+        outcome: torch.Tensor,
+        known: Array | None,
+        inputs: Mapping[str, torch.Tensor] | None = None,
+    ) -> torch.Tensor:
+        under, over = (
+            inputs[name] if inputs and name in inputs else decision.new_tensor(getattr(self, name))
+            for name in ("under_cost", "over_cost")
+        )
         shortage = outcome - decision
         if known is not None:
             shortage = torch.where(torch.from_numpy(known), shortage, 0.0)

@@ -1,7 +1,7 @@
 """What all problems share, and the answers that they give."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -12,8 +12,9 @@ import torch
 from trustdro.errors import InputError
 from trustdro.hooks import HOOKS
 from trustdro.problem.constraints import Constraints
+from trustdro.problem.inputs import AXES, Given, shaped, takes_inputs
 from trustdro.problem.pieces import Pieces
-from trustdro.validation import Array, broadcast_shapes, finite_tensor, nonnegative_number
+from trustdro.validation import Array, as_tensor, broadcast_shapes, finite_tensor, nonnegative_number
 
 Vector = TypeVar("Vector")
 Scalar = TypeVar("Scalar")
@@ -31,11 +32,15 @@ class Solution(Generic[Vector, Scalar]):
         The optimal value of (7).
     budget_price
         How fast the worst-case cost falls as the budget grows. Zero without a budget.
+    duals
+        The dual of each of the problem's ``constraints``, in their order and with CVXPY's signs, of shape
+        ``(..., *constraint.shape)``. It is None for a cone that is stated as a class, such as ``cp.SOC``.
     """
 
     allocation: Vector
     worst_case_cost: Scalar
     budget_price: Scalar
+    duals: tuple[Vector | None, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +57,8 @@ class WorstCase:
         The decision's worst-case cost.
     attained
         False when no distribution reaches the supremum, because ever less mass would have to move ever
-        further. The atoms then hold a distribution that comes close, with a little mass far out.
+        further. The atoms then hold a distribution that comes close, with a little mass far out. It is
+        False with smoothing too, where the atoms are evenly spread in place of a density.
     """
 
     atoms: Array
@@ -177,8 +183,18 @@ class Problem(ABC):
         """
 
     @abstractmethod
-    def block_loss(self, decision: torch.Tensor, outcome: torch.Tensor, known: Array | None) -> torch.Tensor:
+    def block_loss(
+        self,
+        decision: torch.Tensor,
+        outcome: torch.Tensor,
+        known: Array | None,
+        inputs: Mapping[str, torch.Tensor] | None = None,
+    ) -> torch.Tensor:
         """The loss of each block. An allocation scores only the ``known`` regions, if they are given."""
+
+    def parameters(self, dimensions: int) -> list[Any]:
+        """The ``cp.Parameter`` objects of the constraints and the blocks."""
+        return self.constraints.parameters(self.decision_size(dimensions)) if self.constraints else []
 
     def _check_lengths(self, decision: int, outcome: int) -> None:
         expected = self.dimensions or decision
@@ -205,46 +221,80 @@ class Problem(ABC):
         """Remove a solver's last-digit violations of the built-in constraints, keeping the gradient."""
         return decision
 
-    def loss(self, allocation: Any, demand: Any) -> Any:
+    @takes_inputs
+    def loss(self, allocation: Any, demand: Any, **inputs: Any) -> Any:
         """Return the realised loss, (17) in the paper.
 
         Parameters
         ----------
         allocation, demand : tensor or array-like, shape (..., K)
-            Leading dimensions broadcast.
+            Leading dimensions broadcast. An allocation that is all NaN, as that of a failed batch element
+            is, has the loss NaN and passes no gradient.
+        **inputs
+            Those of `DROLayer`. The costs and the blocks' parameters change the loss. The rest is ignored.
 
         Returns
         -------
-        Shape ``(...)``: a differentiable tensor if either argument is a tensor, otherwise NumPy.
+        Shape ``(...)``: a differentiable tensor if any of these is a tensor, otherwise NumPy.
         """
-        decision, outcome = finite_tensor("allocation", allocation), finite_tensor("demand", demand)
+        decision, outcome = as_tensor("allocation", allocation), finite_tensor("demand", demand)
         if decision.ndim == 0 or outcome.ndim == 0:
             raise InputError("allocation and demand must have shape (..., K), with one entry per region")
         self._check_lengths(decision.shape[-1], outcome.shape[-1])
-        broadcast_shapes(allocation=decision.shape[:-1], demand=outcome.shape[:-1])
-        if isinstance(demand, torch.Tensor) and not isinstance(allocation, torch.Tensor):
-            decision = decision.to(outcome)
-        total = self.block_loss(decision, outcome.to(decision), None).sum(-1)
-        as_tensors = isinstance(allocation, torch.Tensor) or isinstance(demand, torch.Tensor)
-        return total if as_tensors else total.numpy()[()]
+        given = self._of_the_loss(inputs, outcome.shape[-1])
+        batches = {name: part.batch for name, part in given.items()}
+        batch = broadcast_shapes(allocation=decision.shape[:-1], demand=outcome.shape[:-1], **batches)
+        arguments = [allocation, demand, inputs.get("under_cost"), inputs.get("over_cost")]
+        arguments += (inputs.get("parameters") or {}).values()
+        tensors = [argument for argument in arguments if isinstance(argument, torch.Tensor)]
+        if tensors and not isinstance(allocation, torch.Tensor):
+            decision = decision.to(as_tensor("demand", tensors[0]))
+        failed = decision.isnan().all(-1)
 
-    def solve(self, samples: Any, engine: str = "auto") -> Solution[Array, float]:
+        def checked(name: str, tensor: torch.Tensor, shape: torch.Size) -> torch.Tensor:
+            """With zeros for a failed element, since its own inputs may be what made it fail."""
+            kept = torch.where(failed[(..., *[None] * len(shape))], 0.0, tensor.to(decision))
+            return finite_tensor(name, kept, nonnegative=name in AXES)
+
+        values = {name: checked(name, *part).expand(batch + part.shape) for name, part in given.items()}
+        losses = self.block_loss(
+            checked("allocation", decision, decision.shape[-1:]), outcome.to(decision), None, values
+        )
+        total = torch.where(failed, torch.nan, losses.sum(-1))
+        return total if tensors else total.numpy()[()]
+
+    def _of_the_loss(self, inputs: Mapping[str, Any], dimensions: int) -> dict[str, Given]:
+        """The inputs that the loss depends on. A parameter of the constraints alone needs no value."""
+        own = () if self.by_region else self.pieces(dimensions).parameters
+        others = {p.id for p in self.parameters(dimensions)} - {p.id for p in own}
+        stated = {
+            p: v for p, v in (inputs.get("parameters") or {}).items() if getattr(p, "id", 0) not in others
+        }
+        given = shaped({**inputs, "parameters": stated}, (None, dimensions), own, by_region=self.by_region)
+        return {name: part for name, part in given.items() if name.endswith("_cost") or name not in AXES}
+
+    @takes_inputs
+    def solve(self, samples: Any, engine: str = "auto", **inputs: Any) -> Solution[Array, float]:
         """Solve (7) around ``samples``.
 
         Parameters
         ----------
         samples : array-like, shape (N, K)
-            Equally likely outcomes. Those outside an interval support are moved onto it.
+            Outcomes, equally likely unless weighted. Those outside an interval support are moved onto it.
         engine : {"auto", "exact", "cvxpylayers"}
+        **inputs
+            Those of `DROLayer`, for one instance.
         """
-        return HOOKS["solve"](self, samples, engine)
+        return HOOKS["solve"](self, samples, engine, inputs)
 
-    def worst_case(self, samples: Any, allocation: Any = None) -> WorstCase:
+    @takes_inputs
+    def worst_case(self, samples: Any, allocation: Any = None, **inputs: Any) -> WorstCase:
         """Return the worst distribution within the radius of ``samples``, shape (N, K).
 
-        It is worst for ``allocation``, by default the optimal one.
+        It is worst for ``allocation``, by default the optimal one. The inputs are those of `DROLayer`, for
+        one instance. A failure is always raised.
         """
-        return HOOKS["worst_case"](self, samples, allocation)
+        return HOOKS["worst_case"](self, samples, allocation, inputs)
 
     def __getstate__(self) -> bytes:
         # The standard pickler cannot store the lambdas that constraints are usually written as.

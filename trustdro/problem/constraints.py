@@ -3,11 +3,19 @@
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from trustdro.errors import InputError
+from trustdro.problem.inputs import parameter_input
+
+
+class _Stated(NamedTuple):
+    copies: tuple[
+        Any, list[Any], dict[str, Any]
+    ]  # the decision, the constraints, and the parameters by input
+    parameters: list[Any]  # the user's own, whose values may change
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,9 +23,7 @@ class Constraints:
     """Wraps ``constraints(x)``, and keeps what it returned for each length of x."""
 
     function: Callable[[Any], Sequence[Any]]
-    _stated: dict[int, tuple[Any, list[Any], dict[int, Any]]] = field(
-        default_factory=dict, compare=False, repr=False
-    )
+    _stated: dict[int, "_Stated"] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -26,22 +32,25 @@ class Constraints:
     def __call__(self, decision: Any) -> Sequence[Any]:
         return self.function(decision)
 
-    def stated(self, size: int) -> tuple[Any, list[Any], list[Any]]:
-        """Return a new CVXPY variable of this length, the constraints on it, and their parameters."""
-        decision, constraints, parameters = copy.deepcopy(self._once(size))
-        return decision, constraints, list(parameters.values())
+    def stated(self, size: int) -> tuple[Any, list[Any], dict[str, Any]]:
+        """Return a new CVXPY variable of this length, the constraints on it, and their parameters by name."""
+        return copy.deepcopy(self._once(size).copies)
 
-    def parameters(self, size: int) -> dict[int, Any]:
-        """Copies of the CVXPY parameters, in the same order, by the id of the user's own."""
-        return self._once(size)[2]
+    def parameters(self, size: int) -> list[Any]:
+        return self._once(size).parameters
 
-    def _once(self, size: int) -> tuple[Any, list[Any], dict[int, Any]]:
+    def dual_shapes(self, size: int) -> list[tuple[int, ...] | None]:
+        """Of each constraint. A cone such as ``cp.SOC``, which has several duals, has None."""
+        return [c.shape if len(c.dual_variables) == 1 else None for c in self._once(size).copies[1]]
+
+    def _once(self, size: int) -> _Stated:
         if size not in self._stated:
             # The copy cuts the constants loose from arrays that the caller may change.
-            self._stated[size] = copy.deepcopy(self._evaluate(size))
+            found = self._evaluate(size)
+            self._stated[size] = _Stated(copy.deepcopy(found), list(found[2].values()))
         return self._stated[size]
 
-    def _evaluate(self, size: int) -> tuple[Any, list[Any], dict[int, Any]]:
+    def _evaluate(self, size: int) -> tuple[Any, list[Any], dict[str, Any]]:
         import cvxpy as cp
 
         decision = cp.Variable(size, name="x")
@@ -57,7 +66,7 @@ class Constraints:
                 )
             if fault := _fault(constraint):
                 raise InputError(f"constraint {index} ({constraint}) {fault}")
-        return decision, constraints, {p.id: p for constraint in constraints for p in constraint.parameters()}
+        return decision, constraints, {parameter_input(p): p for c in constraints for p in c.parameters()}
 
 
 def _fault(constraint: Any) -> str | None:

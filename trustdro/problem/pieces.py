@@ -1,12 +1,17 @@
 """The loss of Theorem 1 as sparse matrices: the one form that every problem is reduced to."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
+from trustdro.errors import InputError
+from trustdro.problem.affine import Affine
+from trustdro.problem.inputs import parameter_input
 from trustdro.validation import Array
 
 
@@ -15,15 +20,12 @@ def summation(group: Array, size: int) -> sp.csr_array:
     return sp.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), shape=(len(group), size))
 
 
-@dataclass(frozen=True, eq=False)
-class Affine:
-    """The map ``x -> matrix @ x + offset``, for NumPy vectors and CVXPY expressions."""
-
-    matrix: sp.csr_array
-    offset: Array
-
-    def __call__(self, decision: Any) -> Any:
-        return self.matrix @ decision + self.offset if self.matrix.nnz else self.offset
+def is_invertible(matrix: Array) -> bool:
+    """In whatever units its rows and columns are."""
+    if not (matrix.any(0) & matrix.any(1)).all():
+        return False
+    matrix = matrix / np.abs(matrix).max(0)
+    return bool(np.linalg.cond(matrix / np.abs(matrix).max(1, keepdims=True)) < 1e12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +41,44 @@ class Pieces:
     term_piece: Array
     term_dimension: Array
     piece_block: Array
-    facets: sp.csr_array  # C
-    limits: Array  # d
+    support: Affine  # C xi - d
     norms: Array  # of each block
+    metric: Affine | None = None  # the blocks' matrices, if any has one
+    parameters: tuple[Any, ...] = ()  # the user's own, in the order of theta
+
+    def theta(self, inputs: Mapping[str, torch.Tensor]) -> torch.Tensor:
+        """The values of the parameters as one vector, shape (..., P). They must have one batch shape."""
+        values = [(inputs[parameter_input(parameter)], parameter) for parameter in self.parameters]
+        flat = [value.reshape(*value.shape[: value.ndim - p.ndim], p.size) for value, p in values]
+        return torch.cat(flat, -1) if flat else torch.zeros(0, dtype=torch.float64)
+
+    def at(self, theta: Array) -> "Pieces":
+        """The pieces with numbers in place of the parameters."""
+        if not self.parameters:
+            return self
+        maps = {name: part.at(theta) for name, part in vars(self).items() if isinstance(part, Affine)}
+        facets = maps["support"]  # one whose row of C has become zero may limit nothing
+        maps["support"] = facets.take((np.diff(facets.matrix.indptr) > 0) | (facets.offset > 0))
+        return replace(self, **maps, parameters=())  # type: ignore[arg-type]
+
+    def inverse_metric(self, theta: torch.Tensor, scale: torch.Tensor | None) -> torch.Tensor:
+        """The inverse of ``metric @ diag(scale)``, on the dimensions of the `mixed_terms`."""
+        source, target = (self.term_dimension[terms] for terms in self.mixed_terms)
+        inverse = theta.new_ones(len(source))
+        if self.metric:
+            matrix = self.metric.dense(theta)[:, :-1]
+            if not is_invertible(matrix.detach().numpy()):
+                raise InputError("the metric of a block must be an invertible matrix")
+            inverse = torch.linalg.inv(matrix)[source, target]
+        return inverse if scale is None else inverse / scale[source]
+
+    @property
+    def facets(self) -> sp.csr_array:
+        return self.support.matrix
+
+    @property
+    def limits(self) -> Array:
+        return -self.support.offset
 
     @property
     def blocks(self) -> int:
@@ -58,7 +95,7 @@ class Pieces:
     @cached_property
     def is_box(self) -> bool:
         """Whether every facet bounds a single dimension."""
-        return bool((np.diff(self.facets.indptr) == 1).all())
+        return bool((np.diff(self.support.pattern.indptr) == 1).all())
 
     @cached_property
     def term_sum(self) -> sp.csr_array:
@@ -79,12 +116,27 @@ class Pieces:
 
     @cached_property
     def walls(self) -> tuple[Array, Array, sp.csr_array]:
-        """Every pair of a piece and a facet of its block: the piece, the facet, and C on its terms."""
-        entries = sp.coo_array(self.facets[:, self.term_dimension])
+        """Every pair of a piece and a facet of its block: the piece, the facet, and C on its terms.
+
+        Where the support varies, the last marks the places of C's entries.
+        """
+        facets = 1.0 * self.support.pattern if self.support.varies else self.facets
+        entries = sp.coo_array(facets[:, self.term_dimension])
         keys = np.stack([self.term_piece[entries.col], entries.row])
         (piece, facet), wall = np.unique(keys, axis=1, return_inverse=True)
         shape = (len(piece), len(self.term_piece))
         return piece, facet, sp.csr_array((entries.data, (wall.ravel(), entries.col)), shape=shape)
+
+    @cached_property
+    def mixes(self) -> bool:
+        """Whether a block's metric mixes dimensions."""
+        return self.metric is not None and self.metric.pattern.nnz > self.metric.pattern.diagonal().sum()
+
+    @cached_property
+    def mixed_terms(self) -> tuple[Array, Array]:
+        """The pairs of terms that a metric can mix: those of one piece, or else each with itself."""
+        pairs = self.term_sum @ self.term_sum.T if self.mixes else sp.eye_array(len(self.term_piece))
+        return pairs.nonzero()
 
     def norms_of(self, terms: Any, *, dual: bool = False) -> Any:
         """Each piece's norm of a CVXPY matrix with a column for each term, or its dual norm."""

@@ -20,8 +20,8 @@ from cvxpylayers.torch import CvxpyLayer
 
 from trustdro.engines.conic.cones import Cones
 from trustdro.engines.conic.scaling import Scaling, scalings
-from trustdro.engines.conic.solver import ConeProgram
-from trustdro.engines.conic.stages import Stages
+from trustdro.engines.conic.solver import ConeProgram, Drifting
+from trustdro.engines.conic.stages import Pulled, Stages
 from trustdro.errors import InputError, SolveError
 from trustdro.validation import Array
 
@@ -43,11 +43,15 @@ except ImportError as missing:
 class DualRequest:
     """A note that goes with a solve, and comes back with the least optimal dual of the layer's last output.
 
-    ``tighten`` asks to make the fourth output as small as it can be with the first three held.
+    ``tighten`` asks to make the fourth output as small as it can be with the first three held. The
+    backward pass ``carries`` a gradient through the stages. Another function there takes its own result to
+    the inputs.
     """
 
     tighten: bool = False
     least_dual: Callable[[], float] = float
+    stages: Any = None
+    carries: Callable[[Stages, Array], Pulled] = Stages.pull_back
 
 
 class ClarabelBackend(SolverInterface):
@@ -70,13 +74,15 @@ class ClarabelBackend(SolverInterface):
     def solve_numpy(
         self, P: None, q: Array, A: Array, dims: Any, solver_args: Any, needs_grad: bool
     ) -> tuple[Array, Array, Any]:
-        scaling, stages = self._solve(q[:-1], self._matrix(A), solver_args["report"].tighten)
-        solver_args["report"].least_dual = cache(partial(self._least_dual, scaling, stages))
-        return stages.x * scaling.columns, np.zeros(self._shape[0]), (scaling, stages) if needs_grad else None
+        report = solver_args["report"]
+        scaling, stages = self._solve(q[:-1], self._matrix(A), report.tighten)
+        report.stages, report.least_dual = stages, cache(partial(self._least_dual, scaling, stages))
+        duals = stages.dual @ scaling.rows @ scaling.turn / scaling.cost
+        return stages.x * scaling.columns, duals, (scaling, report) if needs_grad else None
 
     def derivative_numpy(self, dprimal: Array, ddual: Array, state: Any) -> tuple[None, Array, Array]:
-        scaling, stages = state
-        in_cost, products = stages.pull_back(dprimal * scaling.columns)
+        scaling, report = state
+        in_cost, products = report.carries(report.stages, dprimal * scaling.columns)
         columns = np.append(scaling.columns, 1.0)
         in_entries: Any = sum(
             (left @ scaling.rows @ scaling.turn)[self._rows] * (right * columns)[self._columns]
@@ -119,7 +125,7 @@ class ClarabelBackend(SolverInterface):
                 )
             except SolveError as error:
                 failures.append(error)
-        raise failures[0]
+        raise InputError(str(failures[0])) if isinstance(failures[0], Drifting) else failures[0]
 
     def _least_dual(self, scaling: Scaling, stages: Stages) -> float:
         row = self._priced.start

@@ -84,6 +84,8 @@ def _rotated(matrix: sp.csr_array, cones: Cones) -> Array:
 
 def _turn(height: int, starts: Array) -> sp.csr_array:
     """Takes ``(u + v, u - v)`` to a multiple of ``(u, v)``. It is its own inverse."""
+    if not len(starts):
+        return sp.eye_array(height, format="csr")
     half, diagonal = np.sqrt(0.5), np.ones(height)
     diagonal[starts], diagonal[starts + 1] = half, -half
     pairs = np.append(starts, starts + 1), np.append(starts + 1, starts)
@@ -98,6 +100,8 @@ def _symmetries(cones: Cones, rotated: Array) -> sp.csr_array:
     Bases of ``prod(u ** a) >= norm(w)`` are free and w follows them; a rotated cone has a = (1/2, 1/2).
     The last row of an exponential cone is free. All other rows follow the first of their cone.
     """
+    if not len(cones.sizes):
+        return sp.eye_array(cones.linear, format="csr")
     cone, exponents = cones.cone_of_row, cones.exponents.copy()
     exponents[rotated] = exponents[rotated + 1] = 0.5
     first_rows = np.append(np.arange(cones.linear), cones.starts)

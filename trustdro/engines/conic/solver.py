@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import clarabel
 import numpy as np
@@ -16,6 +17,8 @@ REQUIRED = 1e-8  # a solve that ends short of this accuracy is an error
 POLISHED = 1e-11  # what Newton's method has to reach in the optimality conditions
 ROUNDING = 1e-15  # where it stops trying
 NEWTON_STEPS = 8
+SHIFTS = 1e-7, 1e-5, 1e-9, 1e-11
+UNSURE = 1e-6  # a constraint whose slack and dual are both this small, or this near, may bind or not
 EXCHANGES = 4  # how often it may change its mind about which cones bind
 # Clarabel keeps only its last iterate, and on the way to a high aim it can lose a good one.
 ATTEMPTS: tuple[tuple[float, dict[str, object]], ...] = (
@@ -69,6 +72,28 @@ class Point:
         hessian = sp.diags_array(self.program.ties) + matrix.T @ self.contact.curvature @ matrix
         return Saddle(hessian, self.contact.normals @ matrix)
 
+    @property
+    def polished(self) -> bool:
+        return bool(np.abs(self.residual).max() <= POLISHED * _size(self))
+
+    @property
+    def borderline(self) -> bool:
+        """Whether an inequality only just binds, or only just does not."""
+        rows = slice(self.program.cones.equalities, self.program.cones.linear)
+        return bool((np.maximum(self.slack[rows], self.dual[rows]) < 10 * UNSURE).any())
+
+    @property
+    def blurred(self) -> bool:
+        """Whether an inequality has a slack and a dual, as a borderline one has in an interior point."""
+        rows = slice(self.program.cones.equalities, self.program.cones.linear)
+        return bool((np.minimum(self.slack[rows], self.dual[rows]) > 1e-10).any())
+
+    @property
+    def drifting(self) -> bool:
+        """Whether the slope that is left, tiny as it is, adds up to a part of the cost over so large an x."""
+        left = np.abs(self.program.cost + self.program.ties * self.x + self.dual @ self.program.matrix)
+        return bool(left @ np.abs(self.x) > UNSURE * (np.abs(self.program.cost) @ np.abs(self.x)) + 1e-9)
+
     def adjoint(self, in_x: Array, in_slack: Array) -> tuple[Array, Array]:
         """Carry gradients in the solution back to the linear cost and to the limits."""
         matrix, contact = self.program.matrix, self.contact
@@ -89,15 +114,14 @@ class Saddle:
 
     def __init__(self, hessian: sp.csr_array, constraints: sp.csr_array) -> None:
         self._matrix = sp.block_array([[hessian, constraints.T], [constraints, None]], format="csr")
+        self._factors: dict[float, Any] = {}
         self._signs = np.where(np.arange(self._matrix.shape[0]) < hessian.shape[0], 1.0, -1.0)
 
     def solve(self, target: Array, aim: float, *, rounds: int = 100) -> tuple[Array, float]:
         """Return the best solution found, and its largest residual."""
         best, least = np.zeros_like(target), float(np.abs(target).max())
-        for shift in (1e-7, 1e-5, 1e-9, 1e-11):
-            try:
-                factors = qdldl.Solver(sp.csc_matrix(self._matrix + sp.diags_array(shift * self._signs)))
-            except RuntimeError:  # a pivot cancelled to zero
+        for shift in SHIFTS:
+            if (factors := self._factorised(shift)) is None:
                 continue
             solution, residual, error = np.zeros_like(target), target, np.inf
             for _ in range(rounds):
@@ -112,21 +136,56 @@ class Saddle:
                 break
         return best, least
 
+    def null_vector(self) -> Array:
+        """A vector in the null space that touches every entry that any does, with entries of about 1 or of 0.
+
+        Its first part is a direction that nothing resists, and its second a dependence among the constraints.
+        """
+        vector = np.random.default_rng(0).standard_normal(len(self._signs))
+        shift, factors = next((s, f) for s in SHIFTS if (f := self._factorised(s)) is not None)
+        for _ in range(8):  # each round keeps the null space, and all but removes the rest
+            vector = shift * factors.solve(self._signs * vector)
+            if np.abs(vector).max() < 1e-6:
+                break
+        return vector * (np.abs(vector) > 1e-6)
+
+    def _factorised(self, shift: float) -> Any:
+        if shift not in self._factors:
+            try:
+                shifted = sp.csc_matrix(self._matrix + sp.diags_array(shift * self._signs))
+                self._factors[shift] = qdldl.Solver(shifted)
+            except RuntimeError:  # a pivot cancelled to zero
+                self._factors[shift] = None
+        return self._factors[shift]
+
+
+class Drifting(SolveError):
+    """The cost still falls, ever more slowly, as the solution runs off."""
+
 
 def minimise(program: ConeProgram) -> Point:
     """Return a point that Clarabel calls solved, or one whose optimality conditions have been verified."""
-    statuses, unpolished = [], None
+    statuses, unpolished, drifted = [], None, False
     for aim, options in ATTEMPTS:
         status, point = _clarabel(program, aim, options)
         statuses.append(status)
         solved = status in ("Solved", "AlmostSolved")  # the second has met REQUIRED
         if solved and not (point.binding.rows & ~point.binding.pinned).any():
-            return point
-        if len(program.cones.sizes) and "Infeasible" not in status and (polished := _polish(point)):
+            return (point.blurred and _polish(point)) or point
+        polished = _polish(point) if len(program.cones.sizes) and "Infeasible" not in status else None
+        if (found := polished or (point if solved else None)) and not program.ties.any() and found.drifting:
+            drifted = True
+        elif polished:
             return polished
-        unpolished = unpolished or (point if solved else None)
+        else:
+            unpolished = unpolished or found
     if unpolished:
         return unpolished
+    if drifted:
+        raise Drifting(
+            "the problem is unbounded, or nearly so: the cost keeps falling as the decision grows; "
+            "give it a cost or a tighter bound"
+        )
     if "PrimalInfeasible" in statuses:
         raise InputError("the problem is infeasible: no decision satisfies all of its constraints at once")
     if "DualInfeasible" in statuses:

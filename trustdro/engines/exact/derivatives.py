@@ -1,218 +1,283 @@
 """The derivatives of the exact solution in its inputs.
 
-Each region's amount is a bound, or a kink ``k(s, lambda, under, over)`` of one sample s, or in a tie
-``level * mean``. The two numbers that the regions share follow from one equation each:
+Each region's amount is a bound, or in a tie ``level * mean``, or the kink ``k(t, lambda, under, over)`` of
+the demand t at which the samples have the mass ``m = (under - price * usage) / (under + over)``. The numbers
+that the regions share follow from two equations:
 
-- the level from the budget, ``sum(usage * x) = budget``;
-- lambda from the budget instead if the budget price steps there, or from ``k = bound`` if a kink crosses one
-  there. Otherwise it equals one of the costs at order 1, and solves ``moved = radius**2`` at order 2.
+- ``sum(usage * x) = budget`` gives the level in a tie, and else the price;
+- ``moved = radius**order`` gives lambda, unless that is held by a cost or by a kink on a bound.
 
-A gradient g in x passes through each equation in turn, as the implicit function theorem has it.
+A gradient g in x passes through them as the implicit function theorem has it. Without smoothing t does not
+move with m, so that the budget's equation is left to give lambda where the price steps.
 """
 
 from collections.abc import Collection
+from functools import cached_property
 
 import numpy as np
 
-from trustdro.engines.base import BOUNDS, Inputs
-from trustdro.engines.exact.moves import SecondOrder
-from trustdro.engines.exact.optimum import Optimum, ratio
+from trustdro.engines.base import Inputs
+from trustdro.engines.exact.optimum import Optimum
+from trustdro.engines.exact.roles import Roles
+from trustdro.engines.exact.samples import TIE, Cut, Nodes, ratio
+from trustdro.problem.inputs import BOUNDS
 from trustdro.validation import Array
 
-AT_BOUND = 1e-10  # of its sample: an amount this near a bound is on it but for the search's last digits
-COSTS = {"under_cost", "over_cost"}
+SIDES = ("under_cost", "over_cost")  # by `Nodes.down`
+PER_MOVE = {*SIDES, "metric"}
+OF_SAMPLES = {"samples", "smoothing"}
+OF_MASS = {*SIDES, "usage", "weights"}
 
 
 class Gradients:
     """Adds up the gradients in the inputs that are asked for."""
 
-    def __init__(self, optimum: Optimum, names: Collection[str]) -> None:
-        self.optimum, self.state, self.regions, self.samples = (
-            optimum,
-            optimum.above,
-            optimum.regions,
-            optimum.samples,
-        )
+    def __init__(self, optimum: Optimum, roles: Roles, names: Collection[str]) -> None:
+        self.optimum, self.state, self.names = optimum, optimum.above, set(names)
+        self.regions, self.samples, self.moves = optimum.regions, optimum.samples, optimum.above.moves
+        self.roles, self._found = roles, Inputs()
+
+    def total(self) -> Inputs:
         batch, count, regions = self.samples.given.shape
-        shapes = {
-            "samples": (batch, count, regions),
-            "weights": (batch, count),
-            "radius": (batch,),
-            "budget": (batch,),
-        }
-        # Not `zeros`, whose untouched pages would fault twice, on the read and the write of `+=`.
-        self.found: Inputs = {name: np.full(shapes.get(name, (batch, regions)), 0.0) for name in names}
+        own = {"samples": (count, regions), "weights": (count,), "radius": (), "budget": ()}
+        unreached = self.names - self._found.keys()
+        return self._found | {name: np.zeros((batch, *own.get(name, (regions,)))) for name in unreached}
 
     def add(self, name: str, values: Array) -> None:
-        """Values by sample come with that axis first."""
-        if name in self.found:
-            self.found[name] += values.swapaxes(0, 1) if name in ("samples", "weights") else values
+        """Takes an array of the input's whole shape, and may keep it."""
+        if name in self._found:
+            self._found[name] += values
+        elif name in self.names:
+            self._found[name] = values
 
     def of_cost(self, upstream: Array) -> None:
         """By the envelope theorem: the cost's partial derivatives, with x, lambda and the duals held."""
-        optimum, state, samples, scale = self.optimum, self.state, self.samples, upstream[:, None]
-        order, s, x = self.regions.order, samples.unsorted, optimum.allocation
-        self.add("radius", upstream * order * state.lambda_ * optimum.radius ** (order - 1))
+        optimum, regions, scale = self.optimum, self.regions, upstream[:, None]
+        order, lambda_, x = regions.order, self.state.lambda_, optimum.allocation
+        self.add("radius", upstream * order * lambda_ * optimum.radius ** (order - 1))
         self.add("budget", -upstream * optimum.price)
         self.add("usage", scale * optimum.price[:, None] * x)
-        if "weights" in self.found:
-            self.add("weights", upstream * optimum.sample_costs())
-        if not self.found.keys() & {"samples", *COSTS, *BOUNDS}:
-            return
-        mass = state.oversupplied + optimum.weight_below[:, None] * (
-            optimum.below.oversupplied - state.oversupplied
-        )
-        if self.found.keys() & BOUNDS:  # a bound's dual is the slope that is left in x
-            slope = self.regions.total * (mass - self.regions.covered(optimum.price))
+        if "weights" in self.names:
+            self.add("weights", scale * optimum.sample_costs().T)
+        if self.names & {*BOUNDS}:  # a bound's dual is the slope that is left in x
+            slope = regions.total * (optimum.oversupplied - regions.covered(optimum.price))
             self.add("min_shipment", scale * np.maximum(slope, 0))
             self.add("max_shipment", scale * np.minimum(slope, 0))
-        below = samples.share_below(mass)
-        under, over = scale * samples.weights * (1 - below), scale * samples.weights * below
-        rising, falling = state.moves.slopes(s)
-        self.add("samples", under * rising - over * falling)
-        if self.found.keys() & COSTS:
-            up, down = state.moves.distances(s)
-            self.add("under_cost", (under * (s + up - x)).sum(0))
-            self.add("over_cost", (over * (x - s + down)).sum(0))
-            self._to_equal_cost(upstream * state.slope * (optimum.below.lambda_ == state.lambda_))
+        if self.names & (OF_SAMPLES | PER_MOVE):
+            for nodes in self.state.market.nodes(self.samples.share_below(optimum.oversupplied)):
+                self._of_sample_costs(nodes, scale * self.samples.weights * nodes.share)
+        if order == 1 and self.names & PER_MOVE:
+            self._to_per_move(scale * self.roles.queue(optimum.oversupplied)[2])
+
+    def _of_sample_costs(self, nodes: Nodes, weight: Array) -> None:
+        """A node costs ``cost * (|value - x| + d) - lambda * (metric * d)**order``, if it moves by d."""
+        regions, sign = self.regions, -1 if nodes.down else 1
+        self._to_nodes(nodes, weight * (sign * self.moves.slopes(nodes.value)[nodes.down]))
+        if self.names & PER_MOVE:
+            distance = self.moves.distances(nodes.value)[nodes.down]
+            excess = sign * (nodes.value - self.optimum.allocation) + distance
+            self.add(SIDES[nodes.down], (weight * excess).sum(0))
+            self._to_scale(-self.moves.price * (weight * distance**regions.order).sum(0))
 
     def of_allocation(self, upstream: Array) -> None:
-        split, moves = self.state.split, self.state.moves
-        sample, on_kink, free, stepped, crossing = self._roles()
-        in_kinks, kink_rate = upstream * on_kink, None
-        if stepped.any() or crossing.any() or self.regions.order == 2 or self.found.keys() & COSTS:
-            kink_rate = moves.kink_rate(sample)
-        if free.any() or stepped.any():
-            # The level moves the tied regions in proportion to their means, and lambda moves the kinks.
-            share = self.samples.share if free.sum(-1).max() > 1 else 1.0
-            direction = (
-                share * free
-                if kink_rate is None
-                else np.where(stepped[:, None], kink_rate * on_kink, share * free)
-            )
-            upstream = self._through_budget(upstream, direction)
-            in_kinks = upstream * on_kink
-            if free.sum(-1).max() > 1:
-                self._through_means(upstream * free * split.allocation)
-        if kink_rate is not None:
-            in_lambda, held = np.vecdot(in_kinks, kink_rate) * ~stepped, crossing.any(-1)
-            in_kinks = in_kinks - crossing * ratio(in_lambda, np.vecdot(kink_rate, crossing))[:, None]
-            if isinstance(moves, SecondOrder):
-                self._through_radius(in_lambda * ~held, moves)
-            else:
-                self._to_equal_cost(in_lambda * ~held)
-        self._through_kinks(in_kinks, sample)
-        if self.found.keys() & BOUNDS:
-            self._to_bounds((upstream - in_kinks) * ~on_kink * ~free, sample)
+        roles, regions, x = self.roles, self.regions, self.optimum.allocation
+        worth, in_moved = self._multipliers(upstream)
+        self.add("budget", worth.copy())
+        if "usage" in self.names:
+            self.add("usage", -worth[:, None] * x)
+        upstream = upstream - worth[:, None] * regions.usage  # with the budget kept spent
+        if self._several_tied:
+            self._through_means(upstream * roles.free * x)
+        in_kinks = upstream * roles.on_kink
+        if self.names & OF_MASS:
+            self._through_masses(in_kinks * self._stretch + self._in_oversupplied(in_moved) * roles.on_kink)
+        if self._lambda_matters:
+            in_lambda = np.vecdot(in_kinks, self._kink_rate)
+            self._through_radius(in_moved)
+            self._through_costs_of_lambda(in_lambda, in_kinks)
+            in_kinks -= self._in_oversupplied(in_moved) * self._pressed
+            if roles.crossing.any():
+                in_kinks -= (
+                    roles.crossing * ratio(in_lambda, np.vecdot(self._kink_rate, roles.crossing))[:, None]
+                )
+        self._through_kinks(in_kinks)
+        if self.names & {*BOUNDS}:
+            self._to_bounds((upstream - in_kinks) * ~roles.on_kink * ~roles.free)
 
-    def _roles(self) -> tuple[Array, Array, Array, Array, Array]:
-        """Each region's sample, whether it is on that kink or in a tie, and what holds lambda.
+    def _in_oversupplied(self, in_moved: Array) -> Array:
+        """More mass on the over-cost piece trades the cut's move up for its move down."""
+        return in_moved[:, None] * self.regions.total * self._kink_rate
 
-        That is the budget in the instances ``stepped``, and the kink of a region ``crossing`` a bound.
+    @cached_property
+    def _lambda_matters(self) -> bool:
+        return bool(self.names & PER_MOVE) or not self.roles.by_cost.all()
+
+    @cached_property
+    def _several_tied(self) -> bool:
+        return self.roles.free.sum(-1).max() > 1
+
+    @cached_property
+    def _kink_rate(self) -> Array:
+        return self.moves.kink_rate(self.roles.cut.sample)
+
+    @cached_property
+    def _kink_slope(self) -> Array:
+        return self.moves.kink_slope(self.roles.cut.sample)
+
+    @cached_property
+    def _stretch(self) -> Array:
+        """dx / dm."""
+        return self._kink_slope * self.roles.cut.steepness
+
+    @cached_property
+    def _pressed(self) -> Array:
+        """dm / dx for a region that a bound holds amid smoothed samples, and 0 for any other."""
+        roles, x = self.roles, self.optimum.allocation
+        if not self._stretch.any():
+            return self._stretch
+        amid = np.abs(self.moves.kink(roles.cut.sample) - x) <= 1e-9 * (np.abs(x) + self._stretch)
+        return ratio(amid & ~roles.on_kink & ~roles.free, self._stretch)
+
+    def _multipliers(self, upstream: Array) -> tuple[Array, Array]:
+        """The gradients w in the budget and v in `moved` that leave none in the price and in lambda.
+
+        Spending falls by A as the price rises, and rises by B with lambda. `moved` falls by B with the
+        price, and by C with lambda. If x's own gradients in the price and in lambda are ``-p`` and ``q``:
+
+            A w - B v = p,    B w + C v = q
+
+        In a tie the level takes the place of the price, and gives w alone. A lambda that is held has v = 0.
         """
-        below, above = self.optimum.below, self.state
-        split, none = above.split, np.zeros(above.split.rank.shape, bool)
-        if below is above:
-            return split.sample, above.on_kink, split.free, none[:, 0], none
-        stepped = (below.split.price != split.price)[:, None]
-        rank = np.where(stepped, above.market.rank((below.split.price + split.price) / 2), split.rank)
-        margin, free = AT_BOUND * np.abs(self.samples.at(rank)), split.free & ~stepped
-        at_bounds = (
-            split.allocation <= self.regions.low + margin,
-            split.allocation >= self.regions.high - margin,
+        roles, usage = self.roles, self.regions.usage
+        share = self.samples.share * roles.free if self._several_tied else roles.free
+        worth = (
+            ratio(np.vecdot(upstream, share), np.vecdot(share, usage))
+            if share.any()
+            else np.zeros(len(share))
         )
-        inside = ~np.logical_or(*at_bounds) | (not self.regions.clipped)
-        on_kink, crossing = np.where(stepped, rank > 0, above.on_kink) & inside, none
-        for at_bound, *ranks in zip(at_bounds, below.bound_ranks, above.bound_ranks, strict=True):
-            crosses = (ranks[0] != ranks[1]) & at_bound & ~stepped & ~free
-            rank, crossing = np.where(crosses, np.maximum(*ranks), rank), crossing | crosses
-        return self.samples.at(rank), on_kink, free, stepped[:, 0], crossing
+        if isinstance(roles.cut, Cut) and not self._lambda_matters:
+            return worth, 0 * worth
+        priced = ((self.state.split.price > 0) | roles.stepped) & ~roles.free.any(-1)
+        by_price, by_lambda = (
+            self._stretch * self.regions.rate * roles.on_kink,
+            self._kink_rate * roles.on_kink,
+        )
+        a, p = np.vecdot(by_price, usage), np.vecdot(by_price, upstream)
+        b, q = np.vecdot(by_lambda, usage), np.vecdot(by_lambda, upstream)
+        worth, loose = np.where(priced, ratio(p, a), worth), ~roles.held
+        if not loose.any():
+            return worth, 0 * worth
+        c = self._curvature()
+        both, determinant = priced & loose, a * c + b * b
+        in_moved = np.where(both, ratio(a * q - b * p, determinant), ratio(q - b * worth, c))
+        return np.where(both, ratio(c * p + b * q, determinant), worth), in_moved * loose
 
-    def _to_bounds(self, in_bounds: Array, sample: Array) -> None:
+    def _curvature(self) -> Array:
+        """C. What no wall stops goes as ``1 / lambda**2``, and a bound trades a kink's move for mass."""
+        pressed = (self.regions.total * self._kink_rate**2 * self._pressed).sum(-1)
+        if self.regions.order == 1:
+            return pressed
+        free_up, free_down, _ = self.moves.parts(self.samples, self.state.oversupplied)
+        return pressed + ratio(2 * (free_up + free_down).sum(-1), self.state.lambda_)
+
+    def _to_bounds(self, in_bounds: Array) -> None:
         """Where both bounds are one number, the upper holds a region that wants more."""
-        low, high, state = self.regions.low, self.regions.high, self.state
-        wants_more = (state.split.rank > 0) & (state.moves.kink(sample) > high)
+        low, high, split = self.regions.low, self.regions.high, self.state.split
+        wants_more = (split.mass > 0) & (self.moves.kink(split.cut.sample) > high)
         at_high = np.where(low == high, wants_more, 2 * self.optimum.allocation > low + high)
         self.add("min_shipment", in_bounds * ~at_high)
         self.add("max_shipment", in_bounds * at_high)
-
-    def _through_budget(self, upstream: Array, direction: Array) -> Array:
-        """x moves along ``direction`` d to spend the budget, so a unit is worth ``g . d / (usage . d)``.
-
-        Returns the gradient in the other changes of x: g less that worth times their usage.
-        """
-        worth = ratio(np.vecdot(upstream, direction), np.vecdot(direction, self.regions.usage))
-        self.add("budget", worth)
-        self.add("usage", -worth[:, None] * self.optimum.allocation)
-        return upstream - worth[:, None] * self.regions.usage
 
     def _through_means(self, in_log_means: Array) -> None:
         """A tied region gets ``level * mean``, where ``mean = sum(weights * samples)``."""
         samples = self.samples
         in_means = in_log_means / samples.share * (samples.share == samples.mean)
-        self.add("samples", samples.weights * in_means)
-        if "weights" in self.found:
-            self.add("weights", np.vecdot(samples.unsorted, in_means))
+        for nodes in samples.mean_nodes():
+            self._to_nodes(nodes, samples.weights * nodes.share * in_means)
+            if "weights" in self.names:
+                self.add("weights", np.vecdot(nodes.share * nodes.value, in_means).T)
 
-    def _through_kinks(self, in_kinks: Array, sample: Array) -> None:
-        """``k = s + (U - D) / (under + over)``: gains U and D grow with the costs by the distance moved."""
-        moves, samples, scaled = self.state.moves, self.samples, in_kinks / self.regions.total
-        if self.found.keys() & COSTS:
-            (up, down), shift = moves.distances(sample), moves.kink(sample) - sample
-            self.add("under_cost", scaled * (up - shift))
-            self.add("over_cost", -scaled * (down + shift))
-        if "samples" in self.found:  # those that equal the one on the kink share its gradient by weight
-            hits = np.flatnonzero(samples.given == np.where(in_kinks != 0, sample, np.nan)[:, None])
-            row, place, column = np.unravel_index(hits, samples.given.shape)
-            region, weight = (
-                row * in_kinks.shape[1] + column,
-                samples.weights[place, row % samples.weights.shape[1], 0],
-            )
-            in_sample = scaled * sum(moves.slopes(sample))
-            self.found["samples"].ravel()[hits] += in_sample.take(region) * ratio(
-                weight, np.bincount(region, weight).take(region)
-            )
+    def _through_kinks(self, in_kinks: Array) -> None:
+        """``k = t + (U - D) / (under + over)``: gains U and D grow with the costs by the distance moved."""
+        cut = self.roles.cut
+        if self.names & PER_MOVE:
+            (up, down), shift = self.moves.distances(cut.sample), self.moves.kink(cut.sample) - cut.sample
+            self.add("under_cost", in_kinks * (up - shift) / self.regions.total)
+            self.add("over_cost", -in_kinks * (down + shift) / self.regions.total)
+            self._to_scale(in_kinks * self._kink_rate * self.state.lambda_[:, None])
+        for name, values in cut.pull_back(in_kinks * self._kink_slope, self.names).items():
+            self.add(name, values)
 
-    def _to_equal_cost(self, in_lambda: Array) -> None:
-        """At order 1, lambda equals a cost and moves with it. Equal costs share the gradient."""
-        if self.regions.order == 1 and self.found.keys() & COSTS:
-            equal = [cost == self.state.lambda_[:, None] for cost in (self.regions.under, self.regions.over)]
-            each = ratio(in_lambda, equal[0].sum(-1) + equal[1].sum(-1))[:, None]
-            self.add("under_cost", each * equal[0])
-            self.add("over_cost", each * equal[1])
+    def _through_costs_of_lambda(self, in_lambda: Array, in_kinks: Array) -> None:
+        """At order 1 lambda follows one cost. The gains of those ahead grow as they draw away from it."""
+        if self.regions.order == 1 and self.names & PER_MOVE:
+            ahead, marginal, _ = self.roles.queue(self.state.oversupplied)
+            up, down = self.state.moves_from_below.distances(self.roles.cut.sample)
+            in_gain = in_kinks * self.regions.scale / self.regions.total
+            in_gaps = ahead * np.concatenate([in_gain * up, -in_gain * down], -1)
+            self._to_per_move(in_gaps + marginal * (in_lambda - in_gaps.sum(-1))[:, None])
 
-    def _through_radius(self, in_lambda: Array, moves: SecondOrder) -> None:
-        """``moved = radius**2``, where the part that no wall stops goes as ``(cost / lambda)**2``."""
-        state, samples, regions = self.state, self.samples, self.regions
-        free_up, free_down, stopped = moves.parts(samples, state.oversupplied)
-        in_moved = (
-            ratio(in_lambda * state.lambda_, 2 * (free_up + free_down).sum(-1))[:, None]
-            * (self.optimum.radius > 0)[:, None]
-        )
-        self.add("radius", -2 * self.optimum.radius * in_moved[:, 0])
-        self.add("under_cost", 2 * in_moved * ratio(free_up, regions.under))
-        self.add("over_cost", 2 * in_moved * ratio(free_down, regions.over))
-        by_mass = self.found.keys() - {"samples", "radius", "budget"}
-        if by_mass or ("samples" in self.found and stopped.any()):
-            below, (up, down) = samples.share_below(state.oversupplied), moves.distances(samples.unsorted)
-            walled = below * down * (down < moves.reach[1]) - (1 - below) * up * (up < moves.reach[0])
-            self.add("samples", 2 * in_moved * samples.weights * walled)
-            if by_mass:
-                self.add("weights", (in_moved * (below * down**2 + (1 - below) * up**2)).sum(-1))
-                self._through_masses(in_moved, below)
+    def _through_radius(self, in_moved: Array) -> None:
+        """``moved = radius**order`` at fixed masses. Its free part goes as ``(cost / lambda)**2 / scale``."""
+        if not in_moved.any():
+            return
+        regions, order, each = self.regions, self.regions.order, in_moved[:, None]
+        free_up, free_down, stopped = self.moves.parts(self.samples, self.state.oversupplied)
+        self.add("radius", -order * self.optimum.radius ** (order - 1) * in_moved)
+        if self.names & PER_MOVE:
+            self.add("under_cost", 2 * each * ratio(free_up, regions.under))
+            self.add("over_cost", 2 * each * ratio(free_down, regions.over))
+            self._to_scale(each * (stopped - free_up - free_down))
+        if "weights" in self.names or (self.names & OF_SAMPLES and stopped.any()):
+            for nodes in self.state.market.nodes(self._below):
+                distance = self.moves.distances(nodes.value)[nodes.down]
+                weight = nodes.share * (each * regions.scale)
+                shorter = self.moves.stopped(distance, down=nodes.down) * distance ** (order - 1)
+                self._to_nodes(
+                    nodes, (order if nodes.down else -order) * self.samples.weights * weight * shorter
+                )
+                if "weights" in self.names:
+                    self.add("weights", (weight * distance**order).sum(-1).T)
 
-    def _through_masses(self, in_moved: Array, below: Array) -> None:
-        """On a kink, the over-cost piece has the mass ``m = (under - price * usage) / (under + over)``.
+    def _through_masses(self, in_mass: Array) -> None:
+        """The samples up to a cut weigh ``m = (under - price * usage) / (under + over)``.
 
-        Its kink's sample takes up any change. In a tied region the samples fix m, so there this gives the
-        price.
+        On a kink, the cut takes up any change. In a tie the samples fix m, so there this gives the price.
         """
-        state, regions, split = self.state, self.regions, self.state.split
-        up, down = state.moves.distances(split.sample)
-        in_mass = in_moved * (down**2 - up**2) * state.on_kink
+        if not in_mass.any():
+            return
+        regions, free, oversupplied = self.regions, self.roles.free, self.state.oversupplied
         in_price = -np.vecdot(in_mass, regions.rate)
-        in_mass += split.free * ratio(in_price, split.free.sum(-1))[:, None] / regions.rate
-        self.add("weights", -np.vecdot(below, in_mass))
-        self.add("under_cost", in_mass * (1 - state.oversupplied) / regions.total)
-        self.add("over_cost", -in_mass * state.oversupplied / regions.total)
-        self.add("usage", -in_mass * split.price[:, None] / regions.total)
+        in_mass = in_mass + free * ratio(in_price, free.sum(-1))[:, None] / regions.rate
+        self.add("under_cost", in_mass * (1 - oversupplied) / regions.total)
+        self.add("over_cost", -in_mass * oversupplied / regions.total)
+        self.add("usage", -in_mass * self.state.split.price[:, None] / regions.total)
+        if "weights" in self.names:
+            self.add("weights", -np.vecdot(self._below, in_mass).T)
+
+    @cached_property
+    def _below(self) -> Array:
+        """Each sample's share on the over-cost piece. The masses cannot place one that has no weight."""
+        below, weightless = self.samples.share_below(self.state.oversupplied), self.samples.weights <= TIE
+        if not weightless.any():
+            return below
+        return np.where(weightless, self.state.market.share_short_of(self.optimum.allocation), below)
+
+    def _to_nodes(self, nodes: Nodes, in_values: Array) -> None:
+        """A node is ``sample + h * offset``, unless it has been moved onto the support."""
+        if nodes.inside:
+            if "smoothing" in self.names:
+                self.add("smoothing", (in_values * nodes.offset).sum(0))
+            self.add("samples", in_values.swapaxes(0, 1))
+
+    def _to_scale(self, in_log_scale: Array) -> None:
+        self.add("metric", in_log_scale * self.regions.order / self.regions.metric)
+
+    def _to_per_move(self, in_per_move: Array) -> None:
+        """``per_move = (under, over) / metric``, at order 1."""
+        regions = self.regions
+        for name, part, cost in zip(
+            SIDES, np.split(in_per_move, 2, -1), (regions.under, regions.over), strict=True
+        ):
+            self.add(name, part / regions.metric)
+            self._to_scale(-part * cost / regions.metric)

@@ -1,37 +1,54 @@
 """The exact solver behind the engines' interface."""
 
 from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from trustdro.engines.base import BY_REGION, Failures, Inputs
+from trustdro.engines.base import Failures, Inputs
 from trustdro.engines.exact.derivatives import Gradients
+from trustdro.engines.exact.doubts import Doubts
+from trustdro.engines.exact.multiplier import Instances, runs_away
 from trustdro.engines.exact.optimum import Optimum
-from trustdro.engines.exact.regions import Regions
+from trustdro.engines.exact.regions import PLAIN, Regions
+from trustdro.engines.exact.roles import Roles
+from trustdro.engines.exact.samples import Samples, WeightedSamples
+from trustdro.engines.exact.smoothing import Smoothed
 from trustdro.errors import InputError
 from trustdro.problem import Problem
 from trustdro.validation import Array
 
 
+def instances_of(regions: Regions, inputs: Inputs) -> Instances:
+    given = inputs["samples"]
+    samples = WeightedSamples(given, inputs["weights"]) if "weights" in inputs else Samples(given)
+    spread = Smoothed(samples, inputs["smoothing"], regions) if "smoothing" in inputs else samples
+    return Instances(regions, spread, inputs["radius"], inputs.get("budget"))
+
+
+def regions_of(problem: Problem, inputs: Inputs, own: Regions | None = None) -> Regions:
+    """The problem's ``own`` regions, with what a call replaces."""
+    own = own or Regions(problem.per_region(inputs["samples"].shape[-1]), problem.order)
+    given = {name: inputs[name] for name in own.values._fields if name in inputs}
+    if not given and "metric" not in inputs:
+        return own
+    return Regions(own.values._replace(**given), own.order, inputs.get("metric", PLAIN))
+
+
+def without_optimum(instances: Instances) -> Failures:
+    message = "the problem is unbounded: with no over cost, budget or upper end, more is always better"
+    return {row: InputError(message) for row in np.flatnonzero(runs_away(instances)).tolist()}
+
+
 class _Solved:
     def __init__(self, regions: Regions, inputs: Inputs) -> None:
-        radius, self.failures = inputs["radius"], Failures()
-        if regions.order == 2 and "budget" not in inputs:
-            endless = (
-                ((regions.over == 0) & np.isinf(regions.upper) & np.isinf(regions.high)).any(-1)
-                & ((regions.over == 0) | (regions.under == 0)).all(-1)
-                & (radius > 0)
-            )
-            message = (
-                "the problem is unbounded: with no over cost, budget or upper end, more is always better"
-            )
-            self.failures, radius = (
-                {int(row): InputError(message) for row in np.flatnonzero(endless)},
-                radius * ~endless,
-            )
-        self._optimum = Optimum(
-            regions, inputs["samples"], radius, inputs.get("budget"), inputs.get("weights")
-        )
+        instances = instances_of(regions, inputs)
+        self.failures = without_optimum(instances)
+        if self.failures:
+            solvable = ~np.isin(np.arange(len(instances.radius)), list(self.failures))
+            instances = replace(instances, radius=instances.radius * solvable)
+        self._optimum = Optimum(instances)
         self.allocation = self._optimum.allocation
 
     def cost(self) -> Array:
@@ -40,21 +57,37 @@ class _Solved:
     def price(self) -> Array:
         return self._optimum.price.copy()
 
+    def duals(self) -> Array:
+        return np.zeros((len(self.allocation), 0))
+
+    @cached_property
+    def _roles(self) -> Roles:
+        return Roles(self._optimum)
+
+    def doubts(self, names: Collection[str]) -> Inputs:
+        return Doubts(self._optimum, self._roles).of(names)
+
     def pull_back(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
-        gradients = Gradients(self._optimum, names)
+        gradients = Gradients(self._optimum, self._roles, names)
         if of_allocation is not None:
             gradients.of_allocation(of_allocation)
         if of_cost is not None:
             gradients.of_cost(of_cost)
-        return gradients.found
+        return gradients.total()
 
 
 class ExactEngine:
     """Solves an `AllocationProblem` without extra constraints, by sorting."""
 
+    steps: tuple[float, ...] = (1e-5,)
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._last: Regions | None = None
+
+    @staticmethod
+    def most_doubts(entries: int) -> int:
+        return max(20_000_000 // entries, 4)
 
     @staticmethod
     def obstacle(problem: Problem) -> str | None:
@@ -67,6 +100,4 @@ class ExactEngine:
         regions, count = self._last, inputs["samples"].shape[-1]
         if regions is None or regions.under.shape[-1] != count:
             regions = self._last = Regions(self._problem.per_region(count), self._problem.order)
-        if given := {name: inputs[name] for name in BY_REGION if name in inputs}:
-            regions = Regions(regions.values._replace(**given), regions.order)
-        return _Solved(regions, inputs)
+        return _Solved(regions_of(self._problem, inputs, regions), inputs)

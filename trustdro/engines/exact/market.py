@@ -5,18 +5,17 @@ slope is ``(under + over) * m - under``, whatever the samples and lambda are. So
 kinks each region covers, and the price is that of the step on which the budget runs out.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from trustdro.engines.exact.moves import Moves
-from trustdro.engines.exact.samples import Samples
+from trustdro.engines.exact.samples import TIE, Cut, Nodes, Samples
+from trustdro.engines.exact.smoothing import Smoothed, Window
 from trustdro.validation import Array
 
-TIE = 1e-11  # masses that differ by less than this are tied; it absorbs rounding only
-PROBE_ENTRIES = (
-    1000  # prices are tried in groups that fill about this many entries, to spare NumPy's call cost
-)
+PROBE_ENTRIES = 1000  # prices are tried in groups of about this many entries, to spare NumPy's call cost
 MOST_ROUNDS = 60
 
 
@@ -25,10 +24,11 @@ class Split:
     """An optimal allocation, and what each entry of it hangs on. Shapes (B, K), and (B,) for the price."""
 
     allocation: Array
-    rank: Array  # a region that is not free sits on the kink of this rank, or on a bound
-    sample: Array  # the sample of that rank
+    mass: Array  # a region that is not free sits on the kink at this mass of its samples, or on a bound
+    cut: Cut | Window  # at that mass
     free: Array  # regions between two kinks, which the tie rule gives one multiple of their means
     price: Array
+    choice: tuple[Array, Array] | None = None  # the least and greatest amounts at that price, if any differ
 
 
 class Market:
@@ -61,17 +61,42 @@ class Market:
         wanted = self.amount(rank, sample)
         limit = np.inf if budget is None else budget * (1 + 1e-14)  # a sum that meets the budget fits it
         if budget is None or not (tight := np.vecdot(wanted, self.regions.usage) > limit).any():
-            return Split(wanted, rank, sample, np.zeros(rank.shape, bool), zeros)
+            return Split(
+                wanted, self.samples.mass(rank), Cut(self.samples, sample), np.zeros(rank.shape, bool), zeros
+            )
         price = self._price(np.asarray(limit), near) * tight
         fewest = self.rank(price)
         most = np.where(tight[:, None], self.rank(price, 1.0), fewest)
-        allocation, free, full = self._fill(self.amount(fewest), self.amount(most), budget)
+        choice = self.amount(fewest), self.amount(most)
+        allocation, free, full = fill(self.samples, self.regions.usage, *choice, budget)
         rank = np.where(full, most, fewest)
-        return Split(allocation, rank, self.samples.at(rank), free, price)
+        cut = Cut(self.samples, self.samples.at(rank))
+        return Split(allocation, self.samples.mass(rank), cut, free, price, choice)
+
+    def bound_masses(self) -> tuple[Array, Array]:
+        """The mass of the kinks below the lower bound, and of those up to the upper."""
+        samples, regions, kink = self.samples, self.regions, self.moves.kink
+        below = samples.mass(samples.count_where(lambda s: kink(s) < regions.low, samples.rows))
+        if not regions.capped:
+            return below, np.ones(below.shape)
+        return below, samples.mass(samples.count_where(lambda s: kink(s) <= regions.high, samples.rows))
+
+    def share_short_of(self, allocation: Array) -> Array:
+        """Each sample's share whose kink lies below the allocation."""
+        return self.moves.kink(self.samples.unsorted) < allocation
+
+    def nodes(self, below: Array) -> Iterator[Nodes]:
+        """The samples by piece, given each one's share on the over-cost piece."""
+        yield Nodes(self.samples.unsorted, below, True)
+        yield Nodes(self.samples.unsorted, 1 - below, False)
+
+    def sample_costs(self, allocation: Array) -> Array:
+        """Each sample's cost over all regions, shape (N, B)."""
+        return self.moves.costs(self.samples.unsorted, allocation).sum(-1)
 
     def _price(self, limit: Array, near: Array | None) -> Array:
         """List the steps between two prices by their worth, and find the one that exceeds the limit."""
-        regions, (low, high) = self.regions, self._bracket(limit, near)
+        regions, (low, high) = self.regions, self.bracket(limit, near)
         fewest, most = self.rank(high), self.rank(low)
         ranks = np.minimum(fewest + np.arange(max((most - fewest).max(), 1) + 1)[:, None, None], most)
         spending = self.amount(ranks) * regions.usage
@@ -91,7 +116,7 @@ class Market:
         )
         return worths[rows, order[rows, np.minimum(affordable, np.maximum((costs > 0).sum(-1) - 1, 0))]]
 
-    def _bracket(self, limit: Array, near: Array | None) -> tuple[Array, Array]:
+    def bracket(self, limit: Array, near: Array | None) -> tuple[Array, Array]:
         """A price at which too much is spent and one at which it is not, with few steps in between."""
         entries, rows = self.samples.rows.size, np.arange(len(limit))
         parts = min(max(PROBE_ENTRIES // entries, 2), 256)
@@ -109,27 +134,34 @@ class Market:
             low, high, probes = prices[above, rows], prices[above + 1, rows], None
         return low, high
 
-    def _fill(self, least: Array, greatest: Array, budget: Array) -> tuple[Array, Array, Array]:
-        """Apply the tie rule: spend the budget on ``clip(level * share, least, greatest)``.
 
-        Returns the allocation, the regions strictly governed by the level, and those at ``greatest``.
-        """
-        tied, usage = greatest > least, self.regions.usage
-        # A single tied region takes the rest, whatever its share.
-        share = self.samples.share if tied.sum(-1).max() > 1 else np.ones(least.shape)
-        starts, ends, weight = least / share, greatest / share, tied * (usage * share)
-        columns = np.flatnonzero(tied.any(0) | (np.arange(tied.shape[1]) == 0))
-        passed = _last_passed(
-            starts[:, columns], ends[:, columns], weight[:, columns], budget - np.vecdot(least, usage)
-        )
-        full = tied & (ends <= passed)
-        free = tied & (starts <= passed) & ~full
-        fixed = np.where(full, greatest, least)
-        # The running sum only locates the level. Its value comes from the free regions alone.
-        room = np.vecdot(weight, free)
-        level = (budget - np.vecdot(fixed * ~free, usage)) / np.where(room > 0, room, np.inf)
-        between = np.minimum(np.maximum(level[:, None] * share, least), greatest)
-        return np.where(free, between, fixed), free, full
+def fill(
+    samples: Samples | Smoothed, usage: Array, least: Array, greatest: Array, budget: Array
+) -> tuple[Array, Array, Array]:
+    """Apply the tie rule: spend the budget on ``clip(level * share, least, greatest)``.
+
+    Returns the allocation, the regions strictly governed by the level, and those at ``greatest``.
+    """
+    tied = greatest > least
+    if tied.sum(-1).max() <= 1:  # a single tied region takes the rest, whatever its share
+        rest = (budget - np.vecdot(least * ~tied, usage))[:, None] / usage
+        allocation = np.minimum(np.maximum(rest, least), greatest)
+        full = tied & (allocation == greatest)
+        return allocation, tied & ~full, full
+    share = samples.share
+    starts, ends, weight = least / share, greatest / share, tied * (usage * share)
+    columns = np.flatnonzero(tied.any(0) | (np.arange(tied.shape[1]) == 0))
+    passed = _last_passed(
+        starts[:, columns], ends[:, columns], weight[:, columns], budget - np.vecdot(least, usage)
+    )
+    full = tied & (ends <= passed)
+    free = tied & (starts <= passed) & ~full
+    fixed = np.where(full, greatest, least)
+    # The running sum only locates the level. Its value comes from the free regions alone.
+    room = np.vecdot(weight, free)
+    level = (budget - np.vecdot(fixed * ~free, usage)) / np.where(room > 0, room, np.inf)
+    between = np.minimum(np.maximum(level[:, None] * share, least), greatest)
+    return np.where(free, between, fixed), free, full
 
 
 def _last_passed(starts: Array, ends: Array, weight: Array, spare: Array) -> Array:

@@ -2,7 +2,7 @@
 
 The optimal cost is convex in lambda. Its slope is ``radius**order`` less what the worst case would move at
 that price. The slope jumps at the regions' costs (at order 1), where the budget price steps, and where a kink
-crosses a bound. Between the jumps it is constant at order 1, and smooth at order 2.
+crosses a bound. Between the jumps it is smooth, and without smoothing it is constant at order 1.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
+from trustdro.engines.exact.clearing import SmoothMarket
 from trustdro.engines.exact.market import Market, Split
 from trustdro.engines.exact.moves import STILL, FirstOrder, Moves, moves_at
 from trustdro.engines.exact.regions import Regions
 from trustdro.engines.exact.samples import Samples
+from trustdro.engines.exact.smoothing import Smoothed
 from trustdro.errors import SolveError
 from trustdro.validation import Array
 
@@ -25,47 +27,42 @@ MOST_STEPS = 400
 @dataclass(frozen=True, eq=False)
 class Instances:
     regions: Regions
-    samples: Samples
-    allowance: Array  # radius**order
+    samples: Samples | Smoothed
+    radius: Array
     budget: Array | None
+
+    @cached_property
+    def allowance(self) -> Array:
+        return self.radius**self.regions.order
+
+    def market(self, lambda_: Array) -> Market | SmoothMarket:
+        samples, moves = self.samples, moves_at(self.regions, lambda_)
+        return SmoothMarket(samples, moves) if isinstance(samples, Smoothed) else Market(samples, moves)
 
 
 class Iterate:
     """The optimal allocation at one lambda per instance."""
 
     def __init__(self, instances: Instances, lambda_: Array, near: Array | None = None) -> None:
-        self.instances, self.lambda_, self.moves = instances, lambda_, moves_at(instances.regions, lambda_)
-        self.market = Market(instances.samples, self.moves)
+        self.instances, self.lambda_, self.market = instances, lambda_, instances.market(lambda_)
+        self.moves = self.market.moves
         self.split: Split = self.market.split(instances.budget, near)
 
-    def kinks(self) -> Array:
-        """All kinks in order, shape (N, B, K)."""
-        return self.moves.kink(self.instances.samples.values[..., 1:].transpose(2, 0, 1))
-
     @cached_property
-    def bound_ranks(self) -> tuple[Array, Array]:
-        """How many kinks lie below the lower bound, and how many up to the upper."""
-        regions, none = self.instances.regions, np.zeros_like(self.split.rank)
-        every = none + self.instances.samples.count
-        if not regions.clipped:
-            return none, every
-        kinks = self.kinks()
-        return (kinks < regions.low).sum(0), (kinks <= regions.high).sum(0) if regions.capped else every
+    def bound_masses(self) -> tuple[Array, Array]:
+        """The least and the most that the bounds let a region oversupply."""
+        return self.market.bound_masses() if self.instances.regions.clipped else (np.zeros(1), np.ones(1))
 
     @cached_property
     def oversupplied(self) -> Array:
         """The mass, counted from the least sample, that the dual solution puts on the over-cost piece."""
-        regions, samples = self.instances.regions, self.instances.samples
-        covered = regions.covered(self.split.price)
-        if not regions.clipped:
-            return np.maximum(covered, 0)
-        return np.clip(covered, *map(samples.mass, self.bound_ranks))
+        least, most = self.bound_masses
+        return np.minimum(np.maximum(self.instances.regions.covered(self.split.price), least), most)
 
     @property
     def on_kink(self) -> Array:
-        split, regions = self.split, self.instances.regions
-        inside = (regions.low < split.allocation) & (split.allocation < regions.high)
-        return ~split.free & (split.rank > 0) & (inside | (not regions.clipped))
+        split = self.split
+        return ~split.free & (split.mass > 0) & self.instances.regions.within(split.allocation)
 
     @cached_property
     def moves_from_below(self) -> Moves:
@@ -91,7 +88,7 @@ class Iterate:
             split, samples = self.split, self.instances.samples
             served = split.allocation / samples.share
             pull = self.instances.regions.usage * (served - (served * split.free).max(-1, keepdims=True))
-            slope = np.where(flat, (pull * moves.kink_rate(split.sample) * self.on_kink).sum(-1), slope)
+            slope = np.where(flat, (pull * moves.kink_rate(split.cut.sample) * self.on_kink).sum(-1), slope)
         return slope >= 0
 
     def verdict(self) -> tuple[Array, Array]:
@@ -108,6 +105,19 @@ class Iterate:
         return rising, (rising & lowest) | (allowance == 0)
 
 
+def runs_away(instances: Instances) -> Array:
+    """The instances without an optimum: their cost is least at lambda = 0, where an amount is infinite."""
+    regions, none = instances.regions, np.zeros(len(instances.radius), bool)
+    if regions.order == 1 or instances.budget is not None:
+        return none
+    if not (
+        limitless := ((regions.over == 0) & np.isinf(regions.upper) & np.isinf(regions.high)).any(-1)
+    ).any():
+        return none
+    slope = Iterate(instances, regions.top_lambda / STILL + none).slope
+    return limitless & (slope > FLAT * instances.allowance)
+
+
 def search(instances: Instances) -> tuple[Iterate, Iterate]:
     """Return the states on the two sides of the optimal lambda.
 
@@ -115,7 +125,7 @@ def search(instances: Instances) -> tuple[Iterate, Iterate]:
     """
     regions, allowance = instances.regions, instances.allowance
     state = Iterate(instances, _start(regions, allowance))
-    if not allowance.any() or (regions.order == 1 and (regions.least_lambda == regions.top_lambda).all()):
+    if not allowance.any() or regions.still:
         return state, state
     bracket, states = _Bracket(instances), [state]
     for _ in range(MOST_STEPS):
@@ -138,8 +148,8 @@ def _start(regions: Regions, allowance: Array) -> Array:
     """At order 2 this is the optimum without walls or a budget."""
     if regions.order == 1:
         return regions.top_lambda + 0 * allowance
-    product = (regions.under * regions.over).sum(-1)
-    free = np.where(product > 0, product, regions.top_lambda**2) / (
+    product = (regions.under * regions.over / regions.scale).sum(-1)
+    free = np.where(product > 0, product, (regions.total**2 / regions.scale).max(-1)) / (
         4 * np.where(allowance > 0, allowance, np.inf)
     )
     return np.where(allowance > 0, np.sqrt(free), STILL * regions.top_lambda)
@@ -210,10 +220,7 @@ class _Bracket:
         share = self._slopes[0] / (self._slopes[0] - self._slopes[1])
         if instances.budget is not None and (self._prices[0] != self._prices[1]).any():
             price = np.nan_to_num(self._prices[0] + share * (self._prices[1] - self._prices[0]))
-            markets = (
-                Market(instances.samples, moves_at(instances.regions, np.nan_to_num(end, nan=1.0)))
-                for end in self.ends
-            )
+            markets = (instances.market(np.nan_to_num(end, nan=1.0)) for end in self.ends)
             first, second = (market.spent(price) - instances.budget * (1 + 1e-14) for market in markets)
             share = np.where((first * second <= 0) & (first != second), first / (first - second), share)
         if instances.regions.order == 2:  # kinks move in proportion to 1 / lambda

@@ -1,14 +1,51 @@
 """A batch of samples by rank. Rank 1 is a region's least sample, and rank 0 stands for the amount 0."""
 
+import bisect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import torch
 
+from trustdro.engines.base import Inputs
 from trustdro.problem.allocation import smallest_mean
 from trustdro.validation import Array
 
 BLOCK_ENTRIES = 32_000  # this many samples stay in the processor's cache while they are turned and sorted
 MASS_BITS = 40  # of the whole numbers in which weighted ranks are looked up
+TIE = 1e-11  # masses that differ by less than this are tied; it absorbs rounding only
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    return top / np.where(bottom != 0, bottom, np.inf)
+
+
+class Nodes(NamedTuple):
+    """A part of each sample that lies on one piece of the loss. Shapes (N, B, K)."""
+
+    value: Array
+    share: Any
+    down: bool  # on the over-cost piece, where the adversary moves it down
+    inside: bool = True  # or moved onto the support
+    offset: Any = 0.0  # from its sample, in half-widths of the smoothing
+
+
+@dataclass(eq=False)
+class Cut:
+    """The least ``sample``, shape (B, K), up to which the samples have some mass."""
+
+    samples: "Samples"
+    sample: Array
+    steepness: ClassVar[float] = 0.0  # how fast it grows with that mass
+
+    def pull_back(self, in_sample: Array, names: set[str]) -> Inputs:
+        """The samples that equal this one share its gradient by weight."""
+        if "samples" not in names:
+            return {}
+        members = self.samples.given == self.sample[:, None]
+        return {"samples": self.samples.shared(members, ratio(in_sample, self.samples.mass_of(members)))}
 
 
 class Samples:
@@ -18,6 +55,9 @@ class Samples:
         self.given, (batch, self.count, regions) = samples, samples.shape
         self.rows = np.arange(batch * regions).reshape(batch, regions) * (self.count + 1)
         self.weights: Array = np.full((self.count, 1, 1), 1 / self.count)  # as `unsorted`
+
+    def take(self, rows: Array) -> "Samples":
+        return Samples(self.given[rows])
 
     @property
     def unsorted(self) -> Array:
@@ -62,6 +102,67 @@ class Samples:
     def masses(self, ranks: slice) -> Array:
         """`mass` for a run of ranks, on the last axis."""
         return np.arange(self.count + 1)[ranks] / self.count
+
+    def cut(self, mass: Array) -> Cut:
+        return Cut(self, self.at(self.rank(mass - TIE)))
+
+    def count_where(self, holds: Callable[[Array], Array], rows: Array) -> Array:
+        """The last rank at which something ``holds`` that fails from there on, in these of the `rows`."""
+        place, size = rows.copy(), self.count
+        while size > 1:
+            half = size // 2
+            place += half * holds(self.values.take(place + half))
+            size -= half
+        return place - rows + holds(self.values.take(place + 1))
+
+    def between(self, rows: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """The mass up to the rank ``low``, and the mass and mean from there to ``high``, in these `rows`."""
+        total = self._sums.take(rows + high) - self._sums.take(rows + low)
+        return low / self.count, (high - low) / self.count, total / np.maximum(high - low, 1)
+
+    @cached_property
+    def _sums(self) -> Array:
+        sums = np.empty(self.values.shape)
+        torch.cumsum(torch.from_numpy(self.values), -1, out=torch.from_numpy(sums))  # twice as fast as NumPy
+        return sums
+
+    def tail(self, mass: Array | None, limit: Array, *, down: bool) -> tuple[Array, Array]:
+        """The values and masses of all ranks that lie beyond a limit in some region, shape (B, K, ranks).
+
+        Going ``down``, only what lies within the least ``mass`` counts, and else only what lies above it.
+        """
+        values, last = self.values, self.count
+        if down:
+            size = _first(range(1, last + 1), lambda rank: (values[..., rank] >= limit).all())
+        else:
+            size = _first(range(last, 0, -1), lambda rank: (values[..., rank] <= limit).all())
+        start = 0 if down else last - size
+        masses = self.masses(slice(start, start + size + 1))
+        if mass is not None and size:
+            masses = (np.minimum if down else np.maximum)(masses, mass[..., None])
+        return values[..., start + 1 : start + size + 1], np.array(
+            masses[..., 1:] - masses[..., :-1], ndmin=3, copy=None
+        )
+
+    def mass_of(self, members: Array) -> Array:
+        """Of the samples that a mask of shape (B, N, K) marks."""
+        counts = np.add.reduce(members.view(np.uint8), 1, dtype=np.min_scalar_type(self.count))
+        return counts / self.count
+
+    def shared(self, members: Array, per_mass: Array) -> Array:
+        """A gradient of shape (B, N, K), in which each member gets its weight times ``per_mass``."""
+        each = per_mass / self.count
+        if members.size < BLOCK_ENTRIES or np.count_nonzero(members) > 2 * each.size:
+            gradient = members.astype(float)
+            gradient *= each[:, None]
+            return gradient
+        # Not `zeros`, whose pages would each fault on their own.
+        gradient, hits, regions = np.full(members.shape, 0.0), np.flatnonzero(members), each.shape[1]
+        gradient.put(hits, each[hits // (self.count * regions), hits % regions])
+        return gradient
+
+    def mean_nodes(self) -> Iterator[Nodes]:
+        yield Nodes(self.unsorted, 1.0, True)
 
     def integral(self, mass: Array) -> Array:
         """The weighted sum of the least samples that have this mass together."""
@@ -108,6 +209,22 @@ class WeightedSamples(Samples):
         self._offsets = self.rows // (self.count + 1) << (MASS_BITS + 1)
         self._keys = (_whole(self._masses / self._masses[..., -1:]) + self._offsets[..., None]).ravel()
 
+    def take(self, rows: Array) -> Samples:
+        return WeightedSamples(self.given[rows], self.weights[:, rows, 0].T)
+
+    def between(self, rows: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        below = self._masses.take(rows + low)
+        mass = self._masses.take(rows + high) - below
+        return below, mass, ratio(self._sums.take(rows + high) - self._sums.take(rows + low), mass)
+
+    def mass_of(self, members: Array) -> Array:
+        return np.einsum("bnk,nb->bk", members, self.weights[..., 0])
+
+    def shared(self, members: Array, per_mass: Array) -> Array:
+        gradient = super().shared(members, self.count * per_mass)
+        gradient *= self.weights.swapaxes(0, 1)
+        return gradient
+
     def rank(self, mass: Array) -> Array:
         return np.searchsorted(self._keys, _whole(np.clip(mass, 0, 1)) + self._offsets) - self.rows
 
@@ -127,6 +244,11 @@ class WeightedSamples(Samples):
 
     def _sum_to(self, rank: Array) -> Array:
         return self._sums.take(self.rows + rank)
+
+
+def _first(ranks: range, clear: Callable[[int], Any]) -> int:
+    """How many of the ranks come before the first that is ``clear`` of a limit. Usually that is none."""
+    return 0 if clear(ranks[0]) else bisect.bisect(ranks, False, lo=1, key=clear)
 
 
 def _whole(mass: Array) -> Array:

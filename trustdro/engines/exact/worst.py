@@ -4,31 +4,62 @@ At a given lambda each sample moves to whichever piece pays more. The plans just
 lambda move too far and not far enough, and the mix of the two that uses up the radius is the worst case.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from trustdro.engines.base import Inputs
+from trustdro.engines.exact.engine import instances_of, regions_of
 from trustdro.engines.exact.moves import FirstOrder, Moves, moves_at
+from trustdro.engines.exact.optimum import Optimum
 from trustdro.engines.exact.regions import Regions
 from trustdro.problem import Problem, WorstCase
+from trustdro.problem.base import newsvendor_loss
+from trustdro.problem.inputs import BOUNDS
 from trustdro.validation import Array
 
-FAR_MASS = 1e-6  # the part of a sample that stands in for mass which escapes to infinity
+FAR_MASS = 1e-6  # the most of a sample that stands in for mass which escapes to infinity
 AT_KINK = 1e-12  # of the amounts: a sample this near the allocation lies on both pieces
+SUB_SAMPLES = 256  # stand in for a smoothed sample, as far as `MOST_ENTRIES` allows
+MOST_ENTRIES = 1_000_000
 
 
-def worst_case(problem: Problem, samples: Array, allocation: Array) -> WorstCase:
-    regions, allowance = (
-        Regions(problem.per_region(samples.shape[1]), problem.order),
-        problem.radius**problem.order,
-    )
+def worst_case(problem: Problem, inputs: Inputs, weights: Array, allocation: Array) -> WorstCase:
+    """For a batch of one instance, whose samples have these positive weights."""
+    regions, samples, radius = regions_of(problem, inputs), inputs["samples"][0], float(inputs["radius"][0])
+    if "smoothing" not in inputs:
+        return _of_atoms(regions, samples, weights, allocation, radius)
+    parts = min(max(MOST_ENTRIES // samples.size, 4), SUB_SAMPLES)
+    offsets = (2 * np.arange(parts)[:, None] + 1) / parts - 1
+    atoms = problem.project((samples[:, None] + offsets * inputs["smoothing"]).reshape(-1, samples.shape[1]))
+    near = _of_atoms(regions, atoms, weights.repeat(parts) / parts, allocation, radius)
+    held = regions_of(problem, inputs | dict.fromkeys(BOUNDS, allocation[None]))
+    supremum = Optimum(replace(instances_of(held, inputs), budget=None)).cost()[0]
+    return replace(near, supremum=float(supremum), attained=False)
+
+
+def _of_atoms(
+    regions: Regions, samples: Array, weights: Array, allocation: Array, radius: float
+) -> WorstCase:
+    order, allowance = regions.order, radius**regions.order
+
+    def expected(atoms: Array, weights: Array) -> float:
+        return float(weights @ newsvendor_loss(atoms - allocation, regions.under, regions.over).sum(-1))
 
     def plan(moves: Moves) -> tuple[Array, float]:
         """Each sample's move, and the mean of their costs of transport."""
         up, down = moves.distances(samples)
         step = np.where(moves.kink(samples) >= allocation, up, -down)
-        return step, float((np.abs(step) ** problem.order).sum() / len(samples))
+        return step, float(weights @ (regions.scale * np.abs(step) ** order).sum(-1))
 
-    least = regions.least_lambda * (problem.order == 1)
-    most = regions.top_lambda if problem.order == 1 else np.sqrt(regions.total @ regions.total[0] / allowance)
+    if radius == 0:
+        return WorstCase(
+            samples.copy(), weights, expected(samples, weights), expected(samples, weights), True
+        )
+    least = regions.least_lambda * (order == 1)
+    most = (
+        regions.top_lambda if order == 1 else np.sqrt((regions.total**2 / regions.scale).sum(-1) / allowance)
+    )
     low, high = (
         least.view(np.int64),
         (least if plan(moves_at(regions, least))[1] <= allowance else most).view(np.int64),
@@ -39,46 +70,45 @@ def worst_case(problem: Problem, samples: Array, allocation: Array) -> WorstCase
             (middle, high) if plan(moves_at(regions, middle.view(float)))[1] > allowance else (low, middle)
         )
     moves = moves_at(regions, high.view(float))
-    supremum = float(moves.lambda_[0] * allowance + moves.costs(samples, allocation).sum() / len(samples))
+    supremum = float(moves.lambda_[0] * allowance + weights @ moves.costs(samples, allocation).sum(-1))
     near, short = plan(moves)
     far, long = plan(
         FirstOrder(regions, low.view(float), from_below=True)
-        if problem.order == 1
+        if order == 1
         else moves_at(regions, low.view(float))
     )
-    weights, attained = np.full(len(samples), 1 / len(samples)), True
+    attained = True
     if long > allowance > short:
         share = (allowance - short) / (long - short)
         atoms, weights = (
             np.vstack([samples + near, samples + far]),
             np.append((1 - share) * weights, share * weights),
         )
-    elif problem.order == 1 and least > 0 and high == low and short < allowance:
-        atoms, weights, attained = _escape(moves, samples, allocation, near, allowance - short)
+    elif order == 1 and least > 0 and high == low and short < allowance:
+        atoms, weights, attained = _escape(moves, samples, weights, allocation, near, allowance - short)
     else:
         atoms = samples + near
-    atoms = problem.project(atoms)
-    return WorstCase(atoms, weights, float(weights @ problem.loss(allocation, atoms)), supremum, attained)
+    atoms = np.clip(atoms, regions.lower, regions.upper)
+    return WorstCase(atoms, weights, expected(atoms, weights), supremum, attained)
 
 
 def _escape(
-    moves: Moves, samples: Array, allocation: Array, step: Array, rest: float
+    moves: Moves, samples: Array, weights: Array, allocation: Array, step: Array, rest: float
 ) -> tuple[Array, Array, bool]:
     """Spend the rest of the radius towards an infinite end whose cost is lambda.
 
     A sample that is on that piece already gains lambda a unit. Any other loses first, so only a little of it
     goes.
     """
-    regions, count, gap = moves.regions, len(samples), moves.kink(samples) - allocation
-    open_up = np.isinf(regions.upper) & (regions.under == moves.price)
-    open_down = np.isinf(regions.lower) & (regions.over == moves.price)
+    regions, gap = moves.regions, moves.kink(samples) - allocation
+    open_up, open_down = np.split(regions.endless & (regions.per_move == moves.lambda_), 2, -1)
     behind = np.stack([np.where(open_up, -gap, np.inf), np.where(open_down, gap, np.inf)]) * regions.total
     side, row, column = np.unravel_index(behind.argmin(), behind.shape)
-    attained = behind.min() <= AT_KINK * regions.total[0, column] * (
-        abs(samples[row, column]) + abs(allocation[column])
-    )
-    part, atoms, weights = 1.0 if attained else FAR_MASS, samples + step, np.full(count + 1, 1 / count)
-    far = atoms[row].copy()
-    far[column] = samples[row, column] + (1, -1)[side] * (abs(step[row, column]) + rest * count / part)
-    weights[row], weights[-1] = (1 - part) / count, part / count
-    return np.vstack([atoms, far])[weights > 0], weights[weights > 0], bool(attained)
+    size = abs(samples[row, column]) + abs(allocation[column])
+    attained = behind.min() <= AT_KINK * regions.total[0, column] * size
+    mass = weights[row] if attained else FAR_MASS * min(weights[row], moves.lambda_[0] * rest / behind.min())
+    atoms, weights = np.vstack([samples + step, samples[row] + step[row]]), np.append(weights, mass)
+    further = rest / mass / np.broadcast_to(regions.scale, regions.total.shape)[0, column]
+    atoms[-1, column] = samples[row, column] + (1, -1)[side] * (abs(step[row, column]) + further)
+    weights[row] -= mass
+    return atoms[weights > 0], weights[weights > 0], bool(attained)

@@ -1,0 +1,160 @@
+"""Keeps a gradient between the slopes on its two sides, where the optimum is degenerate.
+
+At round numbers several constraints come to bind at once, or several decisions are optimal. The optimality
+conditions then describe one of many pieces that meet there, and an input may leave that piece on both sides.
+An engine names such entries as doubts. Each is moved a little, and the problem is solved again.
+"""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from trustdro.engines.base import Engine, Inputs
+from trustdro.problem.inputs import BOUNDS
+from trustdro.validation import Array
+
+NOISE = 1e-6  # of a slope's typical size: a gradient this near a slope is that slope
+JUMP = 1e-2  # the quotients of one step and of two differ by less than this share, unless there is no slope
+AT_ONCE = 1_000_000  # samples in the copies that are moved at one time
+
+
+def typical_size(name: str, given: Inputs) -> Array:
+    """Of an input in each instance, with axes to broadcast against it."""
+    values, amount = given[name], np.abs(given["samples"]).mean((1, 2))
+    if name in ("radius", "budget"):
+        unit = given.get("metric" if name == "radius" else "usage", np.ones((1, 1)))
+        size = amount * unit.mean(-1)
+    elif name.endswith("_cost"):
+        size = np.max([given[cost].max(-1) for cost in given if cost.endswith("_cost")], 0)
+    elif name in ("samples", "smoothing", *BOUNDS):
+        size = amount
+    else:
+        size = np.abs(values).reshape(len(values), -1).mean(-1)
+    return np.where(size > 0, size, 1.0).reshape(-1, *[1] * (values.ndim - 1))
+
+
+def summed_over_equals(samples: Array, values: Array) -> Array:
+    """For each entry of the samples (N, K), the sum of the values at the equal samples of its region."""
+    columns = np.broadcast_to(np.arange(samples.shape[1]), samples.shape)
+    group = np.unique(columns + 1j * samples, return_inverse=True)[1].ravel()
+    return np.bincount(group, values.ravel())[group].reshape(samples.shape)
+
+
+class Shift(NamedTuple):
+    """One entry of an input in one instance. Equal samples of a region share a gradient, and move with it."""
+
+    name: str
+    row: int
+    place: int
+
+
+class OneSided(NamedTuple):
+    """Richardson's estimate of the slope on one side, from one step and two, and how far it may be off."""
+
+    slope: Array  # NaN if the side is out of range, or jumps
+    error: Array
+    noise: Array  # the part of that error which any step has
+    jumps: Array
+
+
+class Slopes:
+    """Of the outputs at the ``given`` inputs, which are the allocation and then the cost.
+
+    ``centre`` returns them. ``solve`` gives those of other inputs, or NaN where these are out of range.
+    """
+
+    def __init__(
+        self, engine: Engine, given: Inputs, centre: Callable[[], Array], solve: Callable[[Inputs], Array]
+    ) -> None:
+        self._given, self._centre, self._solve, self._steps = given, cache(centre), solve, engine.steps
+        self._most = engine.most_doubts(given["samples"][0].size)
+        self._moved: dict[tuple[Shift, float], Array] = {}  # the rows of a Jacobian ask for the same
+
+    @cached_property
+    def _sizes(self) -> Array:
+        sizes = np.abs(self._centre())
+        sizes[:, :-1] += typical_size("samples", self._given)[:, 0]  # an amount of zero has their rounding
+        return sizes
+
+    def mend(self, name: str, gradient: Array, doubts: Array, upstream: Array) -> None:
+        """Change a gradient's doubtful entries in place. One that is NaN becomes the mean of its slopes."""
+        shifts, size = self._shifts(name, doubts), max(AT_ONCE // self._given["samples"][0].size, 1)
+        for start in range(0, len(shifts), size):
+            part = shifts[start : start + size]
+            masks = [self._mask(shift) for shift in part]
+            stated = np.array(
+                [gradient[shift.row][mask].sum() for shift, mask in zip(part, masks, strict=True)]
+            )
+            for shift, mask, old, new in zip(
+                part, masks, stated, self._nearest(part, stated, upstream), strict=True
+            ):
+                if new != old:
+                    gradient[shift.row, mask] = new / mask.sum()
+
+    def _shifts(self, name: str, doubts: Array) -> list[Shift]:
+        """Of the instances that have few enough."""
+        values, found = self._given[name], []
+        for row, marked in enumerate(np.broadcast_to(doubts, values.shape)):
+            if not marked.any() or (name == "samples" and marked.any(0).sum() > self._most):
+                continue
+            places = np.flatnonzero(marked & np.isfinite(values[row]))
+            if name == "samples":
+                keys = places % values.shape[-1] + 1j * values[row].ravel()[places]
+                places = places[np.unique(keys, return_index=True)[1]]
+            found += [Shift(name, row, place) for place in places.tolist() if len(places) <= self._most]
+        return found
+
+    def _mask(self, shift: Shift) -> Array:
+        values = self._given[shift.name][shift.row]
+        mask = np.zeros(values.shape, bool)
+        mask.flat[shift.place] = True
+        return mask.any(0) & (values == values.flat[shift.place]) if shift.name == "samples" else mask
+
+    def _nearest(self, shifts: list[Shift], stated: Array, upstream: Array) -> Array:
+        """What lies between the two slopes. A side that is out of range, or that jumps, has no say."""
+        right = self._side(shifts, 1, stated, upstream)
+        left = np.full(len(stated), np.nan)
+        if len(differing := np.flatnonzero(~(np.abs(right.slope - stated) <= right.error))):
+            left[differing] = self._side(
+                [shifts[i] for i in differing], -1, stated[differing], upstream
+            ).slope
+        least, greatest = np.fmin(left, right.slope), np.fmax(left, right.slope)
+        nearest = np.where(np.isnan(stated), (least + greatest) / 2, np.clip(stated, least, greatest))
+        nearest = np.where(np.isnan(stated) & np.isnan(nearest) & right.jumps, 0.0, nearest)
+        return np.where(np.isnan(nearest) | (np.abs(nearest - stated) <= right.error), stated, nearest)
+
+    def _side(self, shifts: list[Shift], sign: int, stated: Array, upstream: Array) -> OneSided:
+        """A jump or a large error may be the solver's noise, so any longer step gets a try."""
+        side = self._at_step(shifts, sign * self._steps[0], stated, upstream)
+        for step in self._steps[1:]:
+            if len(
+                again := np.flatnonzero(
+                    side.jumps | (side.error > 1e-3 * np.abs(side.slope) + 2 * side.noise)
+                )
+            ):
+                longer = self._at_step([shifts[i] for i in again], sign * step, stated[again], upstream)
+                better = side.jumps[again] | (~longer.jumps & (longer.error < side.error[again]))
+                for whole, part in zip(side, longer, strict=True):
+                    whole[again[better]] = part[better]
+        return side
+
+    def _at_step(self, shifts: list[Shift], step: float, stated: Array, upstream: Array) -> OneSided:
+        rows = np.array([shift.row for shift in shifts])
+        unit = typical_size(shifts[0].name, self._given).ravel()
+        if new := [shift for shift in shifts if (shift, step) not in self._moved]:
+            self._moved |= zip([(shift, step) for shift in new], self._changes(new, step * unit), strict=True)
+        changes = np.array([self._moved[shift, step] for shift in shifts])
+        near, far = np.vecdot(changes, upstream[rows, None]).T / (step * unit[rows] * [[1], [2]])
+        size = (np.vecdot(np.abs(upstream), self._sizes) / unit)[rows] + np.abs(np.nan_to_num(stated))
+        jumps = np.abs(near - far) > JUMP * np.abs(near) + NOISE * size / JUMP
+        slope = np.where(jumps, np.nan, 2 * near - far)
+        return OneSided(slope, NOISE * size + 2 * np.nan_to_num(np.abs(slope - near)), NOISE * size, jumps)
+
+    def _changes(self, shifts: list[Shift], steps: Array) -> Array:
+        """Of the outputs after one of an instance's ``steps`` and after two, shape (shifts, 2, outputs)."""
+        rows = np.repeat([shift.row for shift in shifts], 2)
+        moved = {name: values[rows] for name, values in self._given.items()}
+        moved[shifts[0].name] += [times * steps[s.row] * self._mask(s) for s in shifts for times in (1, 2)]
+        return (self._solve(moved) - self._centre()[rows]).reshape(len(shifts), 2, -1)

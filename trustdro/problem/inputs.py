@@ -1,0 +1,101 @@
+"""The one list of what a call may give beside the samples. Layers and the problems' methods take it."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+
+from trustdro.errors import InputError
+from trustdro.validation import as_tensor
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+BOUNDS = ("min_shipment", "max_shipment")
+BY_REGION = ("under_cost", "over_cost", "usage", *BOUNDS, "smoothing", "metric")
+# The axis of the samples that each input runs along. None of these inputs can be negative.
+AXES: dict[str, int | None] = {"radius": None, "budget": None, "weights": -2} | dict.fromkeys(BY_REGION, -1)
+OF_ANY_PROBLEM = ("radius", "weights", "metric")
+# A caller gives the bounds as one pair.
+KEYWORDS = dict.fromkeys([*(name for name in AXES if name not in BOUNDS), "bounds", "parameters"]) | {
+    "on_failure": "raise"
+}
+
+
+class Given(NamedTuple):
+    """An input, and its shape in one instance of a batch. One number for all regions has the shape (1,)."""
+
+    tensor: torch.Tensor
+    shape: torch.Size
+
+    @property
+    def batch(self) -> torch.Size:
+        return self.tensor.shape[: max(self.tensor.ndim - len(self.shape), 0)]
+
+
+def takes_inputs(method: Method) -> Method:
+    """Show the `KEYWORDS` in place of a method's ``**inputs``."""
+    signature = inspect.signature(method)
+    named = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in KEYWORDS.items()
+    ]
+    own = list(signature.parameters.values())[:-1]
+    method.__signature__ = signature.replace(parameters=own + named)  # type: ignore[attr-defined]
+    return method
+
+
+def parameter_input(parameter: Any) -> str:
+    """The name of a ``cp.Parameter`` among the inputs."""
+    return f"the parameter {parameter.name()} (id {parameter.id})"
+
+
+def shaped(
+    inputs: Mapping[str, Any], shape: Sequence[int | None], parameters: Sequence[Any], *, by_region: bool
+) -> dict[str, Given]:
+    """The keywords of a call as tensors by name, for samples of this shape and a problem's parameters."""
+    if unknown := inputs.keys() - KEYWORDS.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}; choose from {', '.join(KEYWORDS)}")
+    bounds = inputs.get("bounds")
+    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise InputError("bounds must be a pair (low, high)")
+    values, found = {**inputs, **dict(zip(BOUNDS, bounds or (), strict=False))}, {}
+    for name, axis in AXES.items():
+        if values.get(name) is None:
+            continue
+        if not by_region and name not in OF_ANY_PROBLEM:
+            mend = "" if name == "smoothing" else "; state costs in the blocks, and limits as constraints"
+            raise InputError(f"only an AllocationProblem takes {'bounds' if name in BOUNDS else name}{mend}")
+        tensor = as_tensor(name, values[name])
+        found[name] = Given(tensor, torch.Size()) if axis is None else _along(name, tensor, shape[axis])
+    return found | _parameters(parameters, inputs.get("parameters") or {})
+
+
+def _along(name: str, tensor: torch.Tensor, length: int | None) -> Given:
+    own = tensor.shape[-1] if tensor.ndim else 1
+    if length not in (None, own) and (own != 1 or name == "weights"):
+        each = "sample" if name == "weights" else "column of the samples"
+        raise InputError(
+            f"{name} must have shape (..., {length}), an entry for each {each}; got {tuple(tensor.shape)}"
+        )
+    return Given(tensor, torch.Size([own]))
+
+
+def _parameters(parameters: Sequence[Any], given: Mapping[Any, Any]) -> dict[str, Given]:
+    """One that is left out has the value that it holds now."""
+    values, found = {getattr(parameter, "id", None): value for parameter, value in given.items()}, {}
+    if values.keys() - {parameter.id for parameter in parameters}:
+        raise InputError("parameters has a key that is not a cp.Parameter of this problem")
+    for parameter in parameters:
+        if (value := values.get(parameter.id, parameter.value)) is None:
+            raise InputError(
+                f"the parameter {parameter.name()} has no value; set it, or call with parameters={{...}}"
+            )
+        tensor, own = as_tensor(parameter.name(), value), torch.Size(parameter.shape)
+        if tensor.ndim and tensor.shape[max(tensor.ndim - len(own), 0) :] != own:
+            raise InputError(
+                f"the parameter {parameter.name()} has shape {parameter.shape}, but its value "
+                f"{tuple(tensor.shape)}"
+            )
+        found[parameter_input(parameter)] = Given(tensor, own)
+    return found
