@@ -198,6 +198,44 @@ def growth(_: argparse.Namespace) -> None:
     table("One learning step at K = 52", ["H", "time", "peak memory"], rows)
 
 
+def inputs(_: argparse.Namespace) -> None:
+    problem, samples = instance(10_000)
+    layer, generator = td.AllocationLayer(problem), np.random.default_rng(1)
+    equal, array = samples[:1].detach().repeat(200, 1).requires_grad_(), samples.detach().numpy()
+
+    def run(
+        values: torch.Tensor = samples, on: td.AllocationLayer = layer, **given: Any
+    ) -> Callable[[], object]:
+        return lambda: torch.autograd.grad(on(values, **given).square().sum(), values)
+
+    runs = {
+        "numpy.sort": lambda: np.sort(array, axis=-2),
+        "none": run(),
+        "equal samples": run(equal),
+        "metric": run(metric=torch.from_numpy(generator.uniform(0.5, 2, 10_000))),
+        "bounds": run(bounds=(torch.full((10_000,), 60.0), torch.full((10_000,), 200.0))),
+        **{f"smoothing {width:g}": run(smoothing=width) for width in (0.5, 5, 50)},
+        "weights": run(weights=generator.uniform(0.5, 2, 200)),
+        "weights, smoothing 5": run(weights=generator.uniform(0.5, 2, 200), smoothing=5),
+        "order 2, smoothing 5": run(
+            on=td.AllocationLayer(instance(10_000, setting="order 2")[0]), smoothing=5
+        ),
+    }
+    rounds = [
+        [seconds(function, 0.1) for function in runs.values()] for _ in range(5)
+    ]  # in turn, as speed drifts
+    sort, *took = np.median(rounds, 0)
+    rows = [
+        (name, duration(t), times(t / sort), f"{t / took[0]:.2f}")
+        for name, t in zip(list(runs)[1:], took, strict=True)
+    ]
+    table(
+        "Forward and backward at K = 10,000 and N = 200",
+        ["input", "time", "over numpy.sort", "over none"],
+        rows,
+    )
+
+
 def ahead(_: argparse.Namespace) -> None:
     def decision(regions: int, horizons: int, **supply: Any) -> float:
         history = td.simulate_wildfire(30, regions=regions)
@@ -283,7 +321,7 @@ def files(flags: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, engines, steps, growth, ahead, book, files)}
+    parts = {part.__name__: part for part in (peers, engines, steps, growth, inputs, ahead, book, files)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--forecasts", type=Path, help="FluSight's model output as one Parquet file")
