@@ -128,7 +128,7 @@ def test_a_cap_elsewhere_gives_free_surplus_an_optimum(engine):
     assert problem.solve([[10.0, 20]], engine).allocation == pytest.approx([10.25, 5])
 
 
-@pytest.mark.parametrize("seed", [381, 2040, 2759, 3320, 3404, 3517, 3683, 4922])
+@pytest.mark.parametrize("seed", [381, 2040, 2759, 3320, 3404, 3517, 3683, 4922, 5394])
 @both
 def test_rarer_coincidences(seed, engine):
     found = check(seed, engine)

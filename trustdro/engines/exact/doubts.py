@@ -87,9 +87,9 @@ class Doubts:
         """Whether several allocations are optimal. One region that takes a budget's rest has no choice."""
         mass, cut = self.state.oversupplied, self.optimum.samples.cut
         first, second = cut(mass), cut(mass + NEAR)
-        level = (second.sample - first.sample > 2 * NEAR * np.maximum(first.steepness, second.steepness)) | (
-            mass >= 1
-        )
+        level = second.sample - first.sample > 2 * NEAR * np.maximum(first.steepness, second.steepness)
+        covered = self.regions.covered(self.state.split.price)
+        level |= (np.abs(covered) < NEAR) | (covered == 1)  # short of all samples, or beyond them
         return (level.sum(-1) > self.roles.free.any(-1))[:, None]
 
     def _has_kink_at(self, sample: Array) -> Array:
