@@ -122,3 +122,17 @@ def test_duals_are_those_of_plain_cvxpy():
         np.testing.assert_allclose(duals[index], np.squeeze(stated[index].dual_value), rtol=1e-4, atol=1e-7)
         np.testing.assert_allclose(batch[index][1], duals[index])
     assert td.AllocationProblem(5, 1).solve(samples).duals == ()
+
+
+@pytest.mark.parametrize("radius", [0, 3])
+def test_a_matrix_parameter_that_happens_to_be_a_box_moves_samples_onto_it(radius):
+    def total_stock(facets):
+        pieces = lambda x: [([3, 3], -3 * x[0]), ([-1, -1], x[0])]  # noqa: E731
+        return td.DROProblem(1, lambda x: [td.Block(pieces(x), (facets, [25, 25]))], radius=radius)
+
+    found, expected = (
+        total_stock(c).solve(SAMPLES) for c in (cp.Parameter((2, 2), value=np.eye(2)), np.eye(2))
+    )
+    assert (*found.allocation, found.worst_case_cost) == pytest.approx(
+        (*expected.allocation, expected.worst_case_cost)
+    )

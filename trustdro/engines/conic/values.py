@@ -2,7 +2,6 @@
 
 from typing import TypeAlias
 
-import numpy as np
 import torch
 
 from trustdro.engines.conic.program import Form
@@ -87,7 +86,7 @@ def _of_support(pieces: Pieces, theta: torch.Tensor, samples: torch.Tensor) -> V
     onto_support(pieces.at(theta.detach().numpy()), samples.detach().numpy())  # or it says why not
     dense = pieces.support.dense(theta)
     facets, limits = dense[:, :-1], -dense[:, -1]
-    alone = facets * torch.from_numpy(np.diff(pieces.support.pattern.indptr) == 1)[:, None]
+    alone = facets * ((facets != 0).sum(1, keepdim=True) == 1)
     ends = limits[:, None] / torch.where(alone != 0, alone, 1.0)
     lower, upper = (
         torch.where(alone < 0, ends, -torch.inf).amax(0),
