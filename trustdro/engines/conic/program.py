@@ -123,7 +123,7 @@ class _Formulation:
         constraints.append(tie == cp.multiply(self.parameter("tie_scale", x.size), x))
         program = cp.Problem(cp.Minimize(self.lambda_ * self.radius + expected), constraints)  # (7a)
 
-        duals = [own.dual_variables for own in self.own]
+        duals = [own.dual_variables for own in self.own if own.size]
         outputs = {"tie": tie, "x": x, "lambda": self.lambda_, "s": s}
         outputs |= {f"dual {index}": dual[0] for index, dual in enumerate(duals) if len(dual) == 1}
         outputs |= {"price": feasible[0].dual_variables[0]} if form.limited else {}
