@@ -141,3 +141,13 @@ def test_a_matrix_parameter_that_happens_to_be_a_box_moves_samples_onto_it(radiu
 def test_a_constraint_on_no_region_has_an_empty_dual():
     found = td.AllocationProblem(5, 1, constraints=lambda x: [x[:0] <= 3, x.sum() <= 20]).solve(SAMPLES)
     assert found.duals[0].shape == (0,) and found.duals[1] == pytest.approx(5)
+
+
+def test_a_parameter_needs_no_value_where_it_plays_no_part():
+    floor, cap, price = cp.Parameter(2), cp.Parameter(), cp.Parameter(nonneg=True)
+    problem = td.AllocationProblem(5, 1, radius=2, constraints=lambda x: [x >= floor])
+    assert problem.worst_case([[10.0, 20]], [10, 10]).supremum == pytest.approx(5 * (10 + 2))
+    general = td.DROProblem(1, lambda x: [td.Block([(price, x[0])], ([[1]], [cap]))])
+    assert general.loss([1], [4], parameters={price: 2}) == 9
+    with pytest.raises(td.InputError, match="must not be negative"):
+        general.loss([1], [4], parameters={price: -2})

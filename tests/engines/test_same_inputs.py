@@ -88,3 +88,7 @@ def test_a_failed_element_has_the_loss_nan_and_spoils_no_other():
     ]
     with pytest.raises(td.InputError, match="allocation contains NaN"):
         problem.loss([1, math.nan], [1, 1])
+
+
+def test_a_cost_in_single_precision_does_not_round_the_amounts():
+    assert td.AllocationProblem(5, 1).loss([1e8 + 1], [1e8 + 4], under_cost=torch.tensor(2.0)).item() == 6

@@ -19,6 +19,7 @@ from trustdro.engines.layer import checked_inputs
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem, WorstCase
 from trustdro.problem.general import onto_support
+from trustdro.problem.inputs import with_zeros
 from trustdro.problem.pieces import Pieces, summation
 from trustdro.validation import Array, as_array
 
@@ -28,6 +29,10 @@ MAX_ENTRIES = 100_000
 
 def worst_case(problem: Problem, samples: Any, allocation: Any, given: Mapping[str, Any]) -> WorstCase:
     """See `Problem.worst_case`."""
+    if allocation is not None and problem.constraints is not None:  # then the constraints play no part
+        of_blocks = {p.id for p in (() if problem.by_region else problem.pieces(0).parameters)}
+        every = problem.parameters(problem.dimensions or as_array("allocation", allocation).size)
+        given = with_zeros(given, [p for p in every if p.id not in of_blocks])
     inputs = checked_inputs(problem, samples, given)
     count, dimensions = inputs["samples"].shape[1:]
     if count * dimensions > MAX_ENTRIES and not problem.by_region:

@@ -13,6 +13,7 @@ import torch
 from trustdro.errors import InputError
 from trustdro.problem.affine import Affine
 from trustdro.problem.base import Problem, RegionValues, clamp, newsvendor_loss
+from trustdro.problem.inputs import COSTS
 from trustdro.problem.pieces import Pieces
 from trustdro.validation import Array, as_constant, nonnegative_number
 
@@ -21,6 +22,10 @@ SMALLEST_SHARE = 1e-6
 
 
 def _per_region(name: str, value: Any, *, allow_inf: bool = False) -> Array:
+    if hasattr(value, "is_dpp"):
+        raise InputError(
+            f"{name} cannot be a CVXPY expression; to vary it, give it to the layer at each call"
+        )
     array = as_constant(name, value, allow_inf=allow_inf)
     if array.ndim > 1 or array.size == 0:
         raise InputError(f"{name} must be a number or one number per region, got shape {array.shape}")
@@ -206,7 +211,7 @@ class AllocationProblem(Problem):
     ) -> torch.Tensor:
         under, over = (
             inputs[name] if inputs and name in inputs else decision.new_tensor(getattr(self, name))
-            for name in ("under_cost", "over_cost")
+            for name in COSTS
         )
         shortage = outcome - decision
         if known is not None:

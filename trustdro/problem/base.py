@@ -12,7 +12,7 @@ import torch
 from trustdro.errors import InputError
 from trustdro.hooks import HOOKS
 from trustdro.problem.constraints import Constraints
-from trustdro.problem.inputs import AXES, Given, shaped, takes_inputs
+from trustdro.problem.inputs import COSTS, Given, parameter_input, shaped, takes_inputs, with_zeros
 from trustdro.problem.pieces import Pieces
 from trustdro.validation import Array, as_tensor, broadcast_shapes, finite_tensor, nonnegative_number
 
@@ -237,41 +237,37 @@ class Problem(ABC):
         -------
         Shape ``(...)``: a differentiable tensor if any of these is a tensor, otherwise NumPy.
         """
-        decision, outcome = as_tensor("allocation", allocation), finite_tensor("demand", demand)
+        decision, outcome = as_tensor("allocation", allocation), as_tensor("demand", demand)
         if decision.ndim == 0 or outcome.ndim == 0:
             raise InputError("allocation and demand must have shape (..., K), with one entry per region")
         self._check_lengths(decision.shape[-1], outcome.shape[-1])
-        given = self._of_the_loss(inputs, outcome.shape[-1])
-        batches = {name: part.batch for name, part in given.items()}
-        batch = broadcast_shapes(allocation=decision.shape[:-1], demand=outcome.shape[:-1], **batches)
-        arguments = [allocation, demand, inputs.get("under_cost"), inputs.get("over_cost")]
-        arguments += (inputs.get("parameters") or {}).values()
-        tensors = [argument for argument in arguments if isinstance(argument, torch.Tensor)]
-        if tensors and not isinstance(allocation, torch.Tensor):
-            decision = decision.to(as_tensor("demand", tensors[0]))
-        failed = decision.isnan().all(-1)
-
-        def checked(name: str, tensor: torch.Tensor, shape: torch.Size) -> torch.Tensor:
-            """With zeros for a failed element, since its own inputs may be what made it fail."""
-            kept = torch.where(failed[(..., *[None] * len(shape))], 0.0, tensor.to(decision))
-            return finite_tensor(name, kept, nonnegative=name in AXES)
-
-        values = {name: checked(name, *part).expand(batch + part.shape) for name, part in given.items()}
-        losses = self.block_loss(
-            checked("allocation", decision, decision.shape[-1:]), outcome.to(decision), None, values
-        )
-        total = torch.where(failed, torch.nan, losses.sum(-1))
-        return total if tensors else total.numpy()[()]
-
-    def _of_the_loss(self, inputs: Mapping[str, Any], dimensions: int) -> dict[str, Given]:
-        """The inputs that the loss depends on. A parameter of the constraints alone needs no value."""
-        own = () if self.by_region else self.pieces(dimensions).parameters
-        others = {p.id for p in self.parameters(dimensions)} - {p.id for p in own}
-        stated = {
-            p: v for p, v in (inputs.get("parameters") or {}).items() if getattr(p, "id", 0) not in others
+        if isinstance(demand, torch.Tensor) and not isinstance(allocation, torch.Tensor):
+            decision = decision.to(outcome)
+        given, nonnegative = self._of_the_loss(inputs, outcome.shape[-1])
+        given |= {
+            "allocation": Given(decision, decision.shape[-1:]),
+            "demand": Given(outcome, outcome.shape[-1:]),
         }
-        given = shaped({**inputs, "parameters": stated}, (None, dimensions), own, by_region=self.by_region)
-        return {name: part for name, part in given.items() if name.endswith("_cost") or name not in AXES}
+        batch = broadcast_shapes(**{name: part.batch for name, part in given.items()})
+        failed, values = decision.isnan().all(-1), {}
+        for name, (tensor, shape) in given.items():  # a failed element's own inputs may be what made it fail
+            kept = torch.where(failed[(..., *[None] * len(shape))], 0.0, tensor.to(decision))
+            values[name] = finite_tensor(name, kept, nonnegative=name in nonnegative).expand(batch + shape)
+        losses = self.block_loss(values["allocation"], values["demand"], None, values)
+        total = torch.where(failed, torch.nan, losses.sum(-1))
+        arguments = allocation, demand, *map(inputs.get, COSTS), *(inputs.get("parameters") or {}).values()
+        return total if any(isinstance(value, torch.Tensor) for value in arguments) else total.numpy()[()]
+
+    def _of_the_loss(self, inputs: Mapping[str, Any], dimensions: int) -> tuple[dict[str, Given], set[str]]:
+        """The costs and the blocks' parameters, and the names of those that cannot be negative."""
+        every = self.parameters(dimensions)
+        used = [] if self.by_region else self.pieces(dimensions).loss_parameters
+        inputs = with_zeros(inputs, [p for p in every if not any(p is other for other in used)])
+        given = shaped(inputs, (None, dimensions), every, by_region=self.by_region)
+        of_blocks = () if self.by_region else self.pieces(dimensions).parameters
+        names = {*COSTS, *map(parameter_input, of_blocks)}
+        nonnegative = {*COSTS, *(parameter_input(p) for p in used if p.is_nonneg())}
+        return {name: part for name, part in given.items() if name in names}, nonnegative
 
     @takes_inputs
     def solve(self, samples: Any, engine: str = "auto", **inputs: Any) -> Solution[Array, float]:

@@ -1,7 +1,7 @@
 """The one list of what a call may give beside the samples. Layers and the problems' methods take it."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -12,7 +12,8 @@ from trustdro.validation import as_tensor
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 BOUNDS = ("min_shipment", "max_shipment")
-BY_REGION = ("under_cost", "over_cost", "usage", *BOUNDS, "smoothing", "metric")
+COSTS = ("under_cost", "over_cost")
+BY_REGION = (*COSTS, "usage", *BOUNDS, "smoothing", "metric")
 # The axis of the samples that each input runs along. None of these inputs can be negative.
 AXES: dict[str, int | None] = {"radius": None, "budget": None, "weights": -2} | dict.fromkeys(BY_REGION, -1)
 OF_ANY_PROBLEM = ("radius", "weights", "metric")
@@ -54,6 +55,8 @@ def shaped(
     inputs: Mapping[str, Any], shape: Sequence[int | None], parameters: Sequence[Any], *, by_region: bool
 ) -> dict[str, Given]:
     """The keywords of a call as tensors by name, for samples of this shape and a problem's parameters."""
+    if not isinstance(inputs.get("parameters") or {}, Mapping):
+        raise InputError("parameters must map each cp.Parameter to its value")
     if unknown := inputs.keys() - KEYWORDS.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}; choose from {', '.join(KEYWORDS)}")
     bounds = inputs.get("bounds")
@@ -71,6 +74,12 @@ def shaped(
     return found | _parameters(parameters, inputs.get("parameters") or {})
 
 
+def with_zeros(inputs: Mapping[str, Any], unused: Iterable[Any]) -> dict[str, Any]:
+    """The inputs, with 0 for each of these parameters that has no value. A caller's own value comes later."""
+    zeros, given = {p: 0.0 for p in unused if p.value is None}, inputs.get("parameters") or {}
+    return {**inputs, "parameters": {**zeros, **given} if isinstance(given, Mapping) else given}
+
+
 def _along(name: str, tensor: torch.Tensor, length: int | None) -> Given:
     own = tensor.shape[-1] if tensor.ndim else 1
     if length not in (None, own) and (own != 1 or name == "weights"):
@@ -83,9 +92,7 @@ def _along(name: str, tensor: torch.Tensor, length: int | None) -> Given:
 
 def _parameters(parameters: Sequence[Any], given: Mapping[Any, Any]) -> dict[str, Given]:
     """One that is left out has the value that it holds now."""
-    values, found = {getattr(parameter, "id", None): value for parameter, value in given.items()}, {}
-    if values.keys() - {parameter.id for parameter in parameters}:
-        raise InputError("parameters has a key that is not a cp.Parameter of this problem")
+    values, found = {_own(key, parameters).id: value for key, value in given.items()}, {}
     for parameter in parameters:
         if (value := values.get(parameter.id, parameter.value)) is None:
             raise InputError(
@@ -99,3 +106,12 @@ def _parameters(parameters: Sequence[Any], given: Mapping[Any, Any]) -> dict[str
             )
         found[parameter_input(parameter)] = Given(tensor, own)
     return found
+
+
+def _own(key: Any, parameters: Sequence[Any]) -> Any:
+    """The problem's parameter for a key. In a deep copy of the problem that is the one of the same name."""
+    same = [p for p in parameters if p.id == getattr(key, "id", None)]
+    same = same or [p for p in parameters if isinstance(key, type(p)) and p.name() == key.name()]
+    if len(same) != 1:
+        raise InputError("parameters has a key that is not a cp.Parameter of this problem")
+    return same[0]

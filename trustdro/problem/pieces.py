@@ -52,6 +52,13 @@ class Pieces:
         flat = [value.reshape(*value.shape[: value.ndim - p.ndim], p.size) for value, p in values]
         return torch.cat(flat, -1) if flat else torch.zeros(0, dtype=torch.float64)
 
+    @cached_property
+    def loss_parameters(self) -> list[Any]:
+        """Those in the slopes and intercepts."""
+        owner = np.repeat(np.arange(len(self.parameters)), [parameter.size for parameter in self.parameters])
+        entries = np.append(self.slope.rates.entry, self.intercept.rates.entry)
+        return [self.parameters[index] for index in np.unique(owner[entries])]
+
     def at(self, theta: Array) -> "Pieces":
         """The pieces with numbers in place of the parameters."""
         if not self.parameters:

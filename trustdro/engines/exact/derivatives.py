@@ -20,13 +20,12 @@ from trustdro.engines.base import Inputs
 from trustdro.engines.exact.optimum import Optimum
 from trustdro.engines.exact.roles import Roles
 from trustdro.engines.exact.samples import TIE, Cut, Nodes, ratio
-from trustdro.problem.inputs import BOUNDS
+from trustdro.problem.inputs import BOUNDS, COSTS
 from trustdro.validation import Array
 
-SIDES = ("under_cost", "over_cost")  # by `Nodes.down`
-PER_MOVE = {*SIDES, "metric"}
+PER_MOVE = {*COSTS, "metric"}
 OF_SAMPLES = {"samples", "smoothing"}
-OF_MASS = {*SIDES, "usage", "weights"}
+OF_MASS = {*COSTS, "usage", "weights"}
 
 
 class Gradients:
@@ -76,7 +75,7 @@ class Gradients:
         if self.names & PER_MOVE:
             distance = self.moves.distances(nodes.value)[nodes.down]
             excess = sign * (nodes.value - self.optimum.allocation) + distance
-            self.add(SIDES[nodes.down], (weight * excess).sum(0))
+            self.add(COSTS[nodes.down], (weight * excess).sum(0))
             self._to_scale(-self.moves.price * (weight * distance**regions.order).sum(0))
 
     def of_allocation(self, upstream: Array) -> None:
@@ -277,7 +276,7 @@ class Gradients:
         """``per_move = (under, over) / metric``, at order 1."""
         regions = self.regions
         for name, part, cost in zip(
-            SIDES, np.split(in_per_move, 2, -1), (regions.under, regions.over), strict=True
+            COSTS, np.split(in_per_move, 2, -1), (regions.under, regions.over), strict=True
         ):
             self.add(name, part / regions.metric)
             self._to_scale(-part * cost / regions.metric)
