@@ -1,5 +1,6 @@
 """CVXPY parameters in blocks and constraints, and the duals of constraints."""
 
+import copy
 import pickle
 
 import cvxpy as cp
@@ -151,3 +152,17 @@ def test_a_parameter_needs_no_value_where_it_plays_no_part():
     assert general.loss([1], [4], parameters={price: 2}) == 9
     with pytest.raises(td.InputError, match="must not be negative"):
         general.loss([1], [4], parameters={price: -2})
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_the_copy_of_a_model_follows_its_own_parameter(duplicate):
+    level = cp.Parameter(value=3.0)
+    layer = td.DROLayer(td.DROProblem(1, lambda x: [td.Block([(level, x[0])])], lambda x: [x >= level]))
+    layer([[1.0]])
+    its_layer, its_level = duplicate((layer, level))
+    its_level.value = 8.0
+    assert its_layer.solve([[1.0]]).worst_case_cost.item() == pytest.approx(16)
+    assert layer([[1.0]]).item() == pytest.approx(3)
+    assert [its_layer([[1.0]], parameters={key: 5}).item() for key in (level, its_level)] == pytest.approx(
+        [5, 5]
+    )

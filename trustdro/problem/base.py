@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
-import cloudpickle
 import numpy as np
 import torch
 
 from trustdro.errors import InputError
 from trustdro.hooks import HOOKS
 from trustdro.problem.constraints import Constraints
+from trustdro.problem.copying import dumps, loads
 from trustdro.problem.inputs import COSTS, Given, parameter_input, shaped, takes_inputs, with_zeros
 from trustdro.problem.pieces import Pieces
 from trustdro.validation import Array, as_tensor, broadcast_shapes, finite_tensor, nonnegative_number
@@ -292,12 +292,11 @@ class Problem(ABC):
         """
         return HOOKS["worst_case"](self, samples, allocation, inputs)
 
-    def __getstate__(self) -> bytes:
-        # The standard pickler cannot store the lambdas that constraints are usually written as.
-        return cloudpickle.dumps(vars(self))
+    def __getstate__(self) -> tuple[bytes, list[Any]]:
+        return dumps(vars(self))
 
-    def __setstate__(self, state: bytes) -> None:
-        self.__dict__.update(cloudpickle.loads(state))
+    def __setstate__(self, state: tuple[bytes, list[Any]]) -> None:
+        self.__dict__.update(loads(*state))
 
 
 def clamp(samples: Array, lower: Array, upper: Array, least: float | None) -> Array:

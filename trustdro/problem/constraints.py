@@ -12,10 +12,9 @@ from trustdro.problem.inputs import parameter_input
 
 
 class _Stated(NamedTuple):
-    copies: tuple[
-        Any, list[Any], dict[str, Any]
-    ]  # the decision, the constraints, and the parameters by input
-    parameters: list[Any]  # the user's own, whose values may change
+    decision: Any
+    constraints: list[Any]
+    parameters: list[Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +22,8 @@ class Constraints:
     """Wraps ``constraints(x)``, and keeps what it returned for each length of x."""
 
     function: Callable[[Any], Sequence[Any]]
-    _stated: dict[int, "_Stated"] = field(default_factory=dict, compare=False, repr=False)
+    # A copy that is cut loose from arrays that the caller may change, and the caller's own parameters.
+    _stated: dict[int, tuple[_Stated, list[Any]]] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -34,23 +34,27 @@ class Constraints:
 
     def stated(self, size: int) -> tuple[Any, list[Any], dict[str, Any]]:
         """Return a new CVXPY variable of this length, the constraints on it, and their parameters by name."""
-        return copy.deepcopy(self._once(size).copies)
+        decision, constraints, parameters = copy.deepcopy(self._once(size)[0])
+        return (
+            decision,
+            constraints,
+            dict(zip(map(parameter_input, self.parameters(size)), parameters, strict=True)),
+        )
 
     def parameters(self, size: int) -> list[Any]:
-        return self._once(size).parameters
+        return self._once(size)[1]
 
     def dual_shapes(self, size: int) -> list[tuple[int, ...] | None]:
         """Of each constraint. A cone such as ``cp.SOC``, which has several duals, has None."""
-        return [c.shape if len(c.dual_variables) == 1 else None for c in self._once(size).copies[1]]
+        return [c.shape if len(c.dual_variables) == 1 else None for c in self._once(size)[0].constraints]
 
-    def _once(self, size: int) -> _Stated:
+    def _once(self, size: int) -> tuple[_Stated, list[Any]]:
         if size not in self._stated:
-            # The copy cuts the constants loose from arrays that the caller may change.
             found = self._evaluate(size)
-            self._stated[size] = _Stated(copy.deepcopy(found), list(found[2].values()))
+            self._stated[size] = copy.deepcopy(found), found.parameters
         return self._stated[size]
 
-    def _evaluate(self, size: int) -> tuple[Any, list[Any], dict[str, Any]]:
+    def _evaluate(self, size: int) -> _Stated:
         import cvxpy as cp
 
         decision = cp.Variable(size, name="x")
@@ -66,7 +70,9 @@ class Constraints:
                 )
             if fault := _fault(constraint):
                 raise InputError(f"constraint {index} ({constraint}) {fault}")
-        return decision, constraints, {parameter_input(p): p for c in constraints for p in c.parameters()}
+        return _Stated(
+            decision, constraints, list({p.id: p for c in constraints for p in c.parameters()}.values())
+        )
 
 
 def _fault(constraint: Any) -> str | None:
