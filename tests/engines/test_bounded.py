@@ -104,3 +104,9 @@ def test_a_cap_keeps_the_exact_engine():
 def test_limits_that_cannot_be_met_are_refused(options, message):
     with pytest.raises(td.InputError, match=message):
         td.AllocationProblem(5, 1, **options).solve([[1.0, 2.0]])
+
+
+def test_shares_of_the_budget_in_single_precision_fit_it():
+    low = 100 * torch.tensor(np.random.default_rng(0).normal(size=(50, 4)), dtype=torch.float32).softmax(-1)
+    found = td.DROLayer(td.AllocationProblem(5, 1, 100))(torch.full((1, 4), 90.0), bounds=(low, None))
+    torch.testing.assert_close(found, low, rtol=0, atol=1e-4)

@@ -93,7 +93,7 @@ class DROLayer(torch.nn.Module):
             The cost of transport is the norm of ``metric * (demand - sample)``.
         bounds : (low, high), optional
             On the allocation, each a number, of shape (..., K) or None. They replace the problem's
-            ``min_shipment`` and ``max_shipment``.
+            ``min_shipment`` and ``max_shipment``, and None keeps the problem's.
         parameters : mapping, optional
             Values for the ``cp.Parameter`` objects in the constraints and the blocks. One that is left out
             has its present ``value``.

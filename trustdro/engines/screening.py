@@ -31,6 +31,8 @@ def screened(problem: Problem, inputs: Inputs) -> Inputs:
     if "weights" in inputs:
         if not (total := inputs["weights"].sum(-1, keepdims=True)).all():
             raise InputError("weights are all 0")
+        if np.isinf(total).any():
+            raise InputError("the sum of the weights overflows")
         changed["weights"] = inputs["weights"] / total
     found = inputs | changed
     if "smoothing" in found and not found["smoothing"].any():
@@ -52,12 +54,15 @@ def _fitting_regions(problem: Problem, inputs: Inputs) -> Inputs:
         raise InputError("a lower bound lies above its upper bound")
     if "budget" not in inputs:
         return {}
-    return {"budget": _covering_floors(inputs["budget"], np.vecdot(own.min_shipment, own.usage))}
+    # Fractions that fit in single precision have come from a tensor of it, with its rounding.
+    low = own.min_shipment
+    single = "min_shipment" in inputs and (low % 1).any() and (low.astype(np.float32) == low).all()
+    return {"budget": _covering_floors(inputs["budget"], np.vecdot(low, own.usage), 1e-6 if single else 1e-9)}
 
 
-def _covering_floors(budget: Array, floors: Array) -> Array:
+def _covering_floors(budget: Array, floors: Array, rounding: float) -> Array:
     """The budget, made up to what the lower bounds take if it lacks only rounding."""
-    if (short := floors > budget * (1 + 1e-9)).any():
+    if (short := floors > budget * (1 + rounding)).any():
         taken, given = (np.broadcast_to(part, short.shape)[short][0] for part in (floors, budget))
         raise InputError(
             f"the least shipments take {taken:.10g}, which is more than the budget of {given:.10g}"
