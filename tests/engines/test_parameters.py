@@ -140,7 +140,7 @@ def test_a_matrix_parameter_that_happens_to_be_a_box_moves_samples_onto_it(radiu
 
 
 def test_a_constraint_on_no_region_has_an_empty_dual():
-    found = td.AllocationProblem(5, 1, constraints=lambda x: [x[:0] <= 3, x.sum() <= 20]).solve(SAMPLES)
+    found = td.AllocationProblem(5, 1, constraints=lambda x: [x[:0] <= 3, x.sum() <= 15]).solve(SAMPLES)
     assert found.duals[0].shape == (0,) and found.duals[1] == pytest.approx(5)
 
 
