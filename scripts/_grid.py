@@ -1,6 +1,7 @@
 """Problems made of round numbers, and their gradients beside finite differences."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,12 @@ def derivatives(
 def check(seed: int, engine: str) -> dict[str, Any]:
     """How many derivatives exist, the wrong ones, and how far the values are from the exact engine's."""
     problem, inputs = grid_instance(seed)
-    exact, layer = (td.AllocationLayer(problem, name) for name in ("exact", engine))
+    # With a constraint, even a slack one, the cvxpylayers engine has to settle its doubts by itself.
+    slack = (lambda x: [x >= -10]) if engine != "exact" and seed % 2 else None
+    exact, layer = (
+        td.AllocationLayer(problem, "exact"),
+        td.AllocationLayer(replace(problem, constraints=slack), engine),
+    )
     leaves = {name: torch.tensor(value, requires_grad=True) for name, value in inputs.items()}
     try:
         found = outputs(layer, leaves)
@@ -93,7 +99,7 @@ def check(seed: int, engine: str) -> dict[str, Any]:
         widened = inputs | {
             "radius": inputs["radius"] or 1e-3
         }  # the radius has no gradient without an optimum
-        refused = "smoothing" in str(error) or outputs(exact, widened, on_failure="nan").isnan().all()
+        refused = "stays clear" in str(error) or outputs(exact, widened, on_failure="nan").isnan().all()
         return {"compared": 0, "wrong": [] if refused else [str(error)], "apart": 0.0, "refused": True}
     compared, wrong = 0, []
     for name, *gradients in zip(inputs, *rows, strict=True):

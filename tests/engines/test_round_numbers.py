@@ -128,8 +128,55 @@ def test_a_cap_elsewhere_gives_free_surplus_an_optimum(engine):
     assert problem.solve([[10.0, 20]], engine).allocation == pytest.approx([10.25, 5])
 
 
-@pytest.mark.parametrize("seed", [381, 2040, 2759, 3320, 3404, 3517, 3683, 4922, 5394])
+@pytest.mark.parametrize("seed", [381, 400, 1894, 2040, 2759, 3320, 3404, 3517, 3683, 4922, 5394, 9161])
 @both
 def test_rarer_coincidences(seed, engine):
     found = check(seed, engine)
     assert found["wrong"] == [] and found["apart"] < 1e-6 and found["compared"] > 10
+
+
+def slack(engine):
+    return {"constraints": lambda x: [x >= -1]} if engine == "constrained" else {}
+
+
+@pytest.mark.parametrize("engine", ["cvxpylayers", "constrained"])
+def test_more_doubts_than_can_be_settled_one_by_one(engine):
+    samples, generator = np.random.default_rng(1).poisson(60, (23, 12)) * 1.0, np.random.default_rng(2)
+    walled, tight = {"radius": 9, "support": (0, 200)}, {"budget": 650}
+    calls = (
+        (walled, "under_cost", np.full(12, 3.0), {}),
+        (walled, "metric", np.ones(12), {}),
+        (tight, "weights", generator.normal(size=23).clip(0), {"smoothing": 4.3}),
+    )
+    for options, name, value, others in calls:
+        found = []
+        for stated, kind in (({}, "exact"), (slack(engine), "cvxpylayers")):
+            layer, given = (
+                td.AllocationLayer(td.AllocationProblem(3, 1, **options, **stated), kind),
+                leaf(value),
+            )
+            found += torch.autograd.grad(layer(samples, **{name: given}, **others)[0], given)
+        torch.testing.assert_close(*found, rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize("engine", ["exact", "constrained"])
+@pytest.mark.parametrize(("factor", "offset"), [([1e5, 1], 0), (1, 1e5)])
+def test_doubts_are_settled_at_each_regions_own_scale(engine, factor, offset):
+    """The ratio 7 / 8 is three quarters through the upper sample, which a tight budget leaves short."""
+    samples = leaf(np.array([[1.0, 1], [2, 2]]) * factor + offset)
+    layer = td.AllocationLayer(td.AllocationProblem([9, 3], 1, **slack(engine)))
+    width = leaf([0, 0])
+    layer(samples.detach(), smoothing=width, under_cost=[9, 7])[1].backward()
+    assert width.grad.tolist() == pytest.approx([0, 0.5], abs=0.01)
+    layer.solve(samples, budget=samples[1, 0].item() + samples[0, 1].item()).worst_case_cost.backward()
+    assert samples.grad[1, 1].item() == pytest.approx(1.5, abs=0.01)
+
+
+@pytest.mark.parametrize("inputs", [{"budget": 200}, {"smoothing": 0.2, "radius": 2}])
+def test_counts_and_whole_ranks_need_no_further_solves(inputs, monkeypatch):
+    solves, solve = [], ExactEngine.__call__
+    monkeypatch.setattr(ExactEngine, "__call__", lambda *arguments: solves.append(1) or solve(*arguments))
+    samples = leaf(np.random.default_rng(0).poisson(20, (8, 50, 10)))
+    problem = td.AllocationProblem(4, 1, order=1 + ("radius" in inputs))
+    td.AllocationLayer(problem)(samples, **inputs).square().sum().backward()
+    assert len(solves) == 1

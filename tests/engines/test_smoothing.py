@@ -166,3 +166,15 @@ def test_weights_are_learned_through_it_and_not_without():
         return layer(levels, weights=logits.softmax(0), smoothing=smoothing).item()
 
     assert trained(0) == 90 and trained(10) == pytest.approx(40, abs=5)
+
+
+@both
+def test_an_instance_without_smoothing_is_the_same_beside_one_with(engine):
+    layer = td.AllocationLayer(td.AllocationProblem(5, 1, radius=6, order=2), engine)
+    samples = torch.tensor([[[-2.0], [1], [9]], [[70], [80], [95]]], dtype=torch.float64, requires_grad=True)
+    width = torch.tensor([[0.0], [2]], requires_grad=True)
+    together, alone = layer(samples, smoothing=width)[0], layer(samples[0])
+    torch.testing.assert_close(together, alone)
+    torch.testing.assert_close(
+        torch.autograd.grad(together, (samples, width))[0], torch.autograd.grad(alone, samples)[0]
+    )

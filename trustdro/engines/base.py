@@ -48,6 +48,12 @@ class Engine(Protocol):
     """Solves batches of instances of one problem."""
 
     steps: tuple[float, ...]  # the shares of an input by which to move it for a slope, in turn
+    takes_one_piece: bool  # whether its gradient at a degenerate optimum is that of a piece which meets there
+
+    @property
+    def referee(self) -> "Engine":
+        """The engine that solves again to settle doubts."""
+        ...
 
     def most_doubts(self, entries: int) -> int:
         """How many doubts about one input are worth settling, in an instance of this size N K."""

@@ -9,9 +9,11 @@ import numpy as np
 
 from trustdro.engines.base import Engine, Failures, Inputs, Upstream, dual_size
 from trustdro.engines.screening import Screening, screened
-from trustdro.engines.slopes import Slopes, typical_size
+from trustdro.engines.sizes import typical_size
+from trustdro.engines.slopes import Slopes
 from trustdro.errors import DataWarning, InputError, SolveError
 from trustdro.problem import Problem
+from trustdro.problem.inputs import COSTS
 from trustdro.validation import Array
 
 # At radius 0 lambda is not unique, and at smoothing 0 no sample is spread. So their derivatives are taken
@@ -78,7 +80,8 @@ class Batch:
         known = set(self._failures)
         gradients = self._valid.gradients(self._solved, upstream, names)
         for name in {"radius", "smoothing"}.intersection(names):
-            self._just_above_zero(name, gradients[name], upstream)
+            if (zero := self._valid.given[name] == 0).any():
+                self._from_nearby(name, gradients[name], zero * self._just_above_zero(name), upstream)
         for name, doubts in self._valid.doubts(self._solved, gradients).items():
             self._settle(name, gradients[name], doubts, upstream)
         self._collect_failures()
@@ -98,38 +101,61 @@ class Batch:
         self._rows = np.setdiff1d(self._rows, list(self._failures))
         return _take(self._given, self._rows)
 
-    def _just_above_zero(self, name: str, gradient: Array, upstream: Upstream) -> None:
-        """Replace the entries of a gradient at which its input is zero."""
-        zero = self._valid.given[name] == 0
-        if not (rows := zero.reshape(len(zero), -1).any(1)).any():
+    def _just_above_zero(self, name: str) -> Array:
+        given = self._valid.given
+        if name == "smoothing":
+            return JUST_ABOVE_ZERO * typical_size(name, given)
+        size = (np.abs(given["samples"]).mean(1) * given.get("metric", 1.0)).mean(-1)
+        return JUST_ABOVE_ZERO * np.where(size > 0, size, 1.0)
+
+    def _from_nearby(self, name: str, gradient: Array, nudge: Array, upstream: Upstream) -> None:
+        """Take the entries of a gradient that are nudged from the problem with that nudge."""
+        if not len(rows := np.flatnonzero(nudge.reshape(len(nudge), -1).any(1))):
             return
-        given, zero = _take(self._valid.given, rows), zero[rows]
-        given[name] = np.where(zero, JUST_ABOVE_ZERO * typical_size(name, given), given[name])
-        above = Screening(self._problem, given)
-        nudged = self._engine(above.inputs, [name])
-        found = above.gradients(nudged, _of_rows(upstream, rows), [name])[name]
-        gradient[rows] = np.where(zero, found, gradient[rows])
-        for row, error in nudged.failures.items():
-            self._fail(int(self._rows[rows][row]), error)
+        given = _take(self._valid.given, rows)
+        nearby = Screening(self._problem, given | {name: given[name] + nudge[rows]})
+        solved = self._engine.referee(nearby.inputs, [name])
+        found = nearby.gradients(solved, _of_rows(upstream, rows), [name])[name]
+        gradient[rows] = np.where(nudge[rows] > 0, found, gradient[rows])
+        for row, error in solved.failures.items():
+            self._fail(
+                int(self._rows[rows][row]),
+                type(error)(f"{name} has no gradient, as with a little more, {error}"),
+            )
 
     def _settle(self, name: str, gradient: Array, doubts: Array, upstream: Upstream) -> None:
         """Mend a gradient in place. An instance in which it stays NaN has failed."""
-        of_outcomes = np.zeros((len(self._rows), self._size + 1))
-        of_outcomes[:, :-1], of_outcomes[:, -1] = (0.0 if values is None else values for values in upstream)
-        self._slopes.mend(name, gradient, doubts, of_outcomes)
+        of_outputs = np.zeros((len(self._rows), self._size + 1))
+        of_outputs[:, :-1], of_outputs[:, -1] = (0.0 if values is None else values for values in upstream)
+        skipped = self._slopes.mend(name, gradient, doubts, of_outputs)
+        if skipped.any() and name in (
+            *COSTS,
+            "weights",
+            "metric",
+        ):  # unequal nudges end all coincidences at once
+            unsettled = (
+                skipped[:, None]
+                & doubts
+                & ((self._valid.given[name] == 0) | (not self._engine.takes_one_piece))
+            )
+            shares = self._engine.referee.steps[0] * np.random.default_rng(0).uniform(1, 5, gradient.shape[1])
+            self._from_nearby(
+                name, gradient, unsettled * shares * typical_size(name, self._valid.given), upstream
+            )
         for row in self._rows[np.isnan(gradient).reshape(len(gradient), -1).any(-1)].tolist():
             self._fail(row, SolveError("the solution is too degenerate here for an accurate derivative"))
 
     @cached_property
     def _slopes(self) -> Slopes:
-        solve = partial(_solved_again, self._problem, self._engine)
-        return Slopes(self._engine, self._valid.given, partial(_outcomes, self._solved), solve)
+        referee, given = self._engine.referee, self._valid.given
+        solve = partial(_solved_again, self._problem, referee)
+        centre = partial(_side_by_side, self._solved) if referee is self._engine else partial(solve, given)
+        return Slopes(referee, given, centre, solve)
 
-    def outcomes(self) -> Array:
-        """The allocation and the cost, side by side."""
+    def allocation_and_cost(self) -> Array:
         if self._solved is None:
             return np.full((self._count, self._size + 1), np.nan)
-        return self._in_place(_outcomes(self._solved), np.nan)
+        return self._in_place(_side_by_side(self._solved), np.nan)
 
     def _collect_failures(self) -> None:
         for row, error in self._solved.failures.items() if self._solved else ():
@@ -154,9 +180,11 @@ class Batch:
         return whole
 
 
-def _outcomes(solved: Any) -> Array:
+def _side_by_side(solved: Any) -> Array:
     return np.column_stack([solved.allocation, solved.cost()])
 
 
 def _solved_again(problem: Problem, engine: Engine, inputs: Inputs) -> Array:
-    return Batch(problem, engine, inputs, (), shape=(len(inputs["samples"]),), tolerant=True).outcomes()
+    return Batch(
+        problem, engine, inputs, (), shape=(len(inputs["samples"]),), tolerant=True
+    ).allocation_and_cost()

@@ -6,33 +6,18 @@ An engine names such entries as doubts. Each is moved a little, and the problem 
 """
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from trustdro.engines.base import Engine, Inputs
-from trustdro.problem.inputs import BOUNDS
+from trustdro.engines.sizes import typical_size
 from trustdro.validation import Array
 
 NOISE = 1e-6  # of a slope's typical size: a gradient this near a slope is that slope
 JUMP = 1e-2  # the quotients of one step and of two differ by less than this share, unless there is no slope
 AT_ONCE = 1_000_000  # samples in the copies that are moved at one time
-
-
-def typical_size(name: str, given: Inputs) -> Array:
-    """Of an input in each instance, with axes to broadcast against it."""
-    values, amount = given[name], np.abs(given["samples"]).mean((1, 2))
-    if name in ("radius", "budget"):
-        unit = given.get("metric" if name == "radius" else "usage", np.ones((1, 1)))
-        size = amount * unit.mean(-1)
-    elif name.endswith("_cost"):
-        size = np.max([given[cost].max(-1) for cost in given if cost.endswith("_cost")], 0)
-    elif name in ("samples", "smoothing", *BOUNDS):
-        size = amount
-    else:
-        size = np.abs(values).reshape(len(values), -1).mean(-1)
-    return np.where(size > 0, size, 1.0).reshape(-1, *[1] * (values.ndim - 1))
 
 
 def summed_over_equals(samples: Array, values: Array) -> Array:
@@ -70,41 +55,47 @@ class Slopes:
     ) -> None:
         self._given, self._centre, self._solve, self._steps = given, cache(centre), solve, engine.steps
         self._most = engine.most_doubts(given["samples"][0].size)
+        self._units = cache(partial(typical_size, given=given))
         self._moved: dict[tuple[Shift, float], Array] = {}  # the rows of a Jacobian ask for the same
 
     @cached_property
     def _sizes(self) -> Array:
         sizes = np.abs(self._centre())
-        sizes[:, :-1] += typical_size("samples", self._given)[:, 0]  # an amount of zero has their rounding
+        regions = np.abs(self._given["samples"]).mean(1)  # an amount of zero has their rounding
+        sizes[:, :-1] += regions if regions.shape == sizes[:, :-1].shape else regions.mean(-1, keepdims=True)
         return sizes
 
-    def mend(self, name: str, gradient: Array, doubts: Array, upstream: Array) -> None:
-        """Change a gradient's doubtful entries in place. One that is NaN becomes the mean of its slopes."""
-        shifts, size = self._shifts(name, doubts), max(AT_ONCE // self._given["samples"][0].size, 1)
+    def mend(self, name: str, gradient: Array, doubts: Array, upstream: Array) -> Array:
+        """Change a gradient's doubtful entries in place. One that is NaN becomes the mean of its slopes.
+
+        Returns the instances that have too many doubts for this.
+        """
+        shifts, skipped = [], np.zeros(len(gradient), bool)
+        for row, marked in enumerate(np.broadcast_to(doubts, gradient.shape)):
+            places = self._places(name, row, marked) if marked.any() else []
+            skipped[row] = places is None
+            shifts += [Shift(name, row, place) for place in places or ()]
+        size = max(AT_ONCE // self._given["samples"][0].size, 1)
         for start in range(0, len(shifts), size):
             part = shifts[start : start + size]
-            masks = [self._mask(shift) for shift in part]
-            stated = np.array(
-                [gradient[shift.row][mask].sum() for shift, mask in zip(part, masks, strict=True)]
-            )
-            for shift, mask, old, new in zip(
-                part, masks, stated, self._nearest(part, stated, upstream), strict=True
-            ):
-                if new != old:
-                    gradient[shift.row, mask] = new / mask.sum()
+            stated = np.array([gradient[shift.row][self._mask(shift)].sum() for shift in part])
+            nearest = self._nearest(part, stated, upstream)
+            for index in np.flatnonzero(nearest != stated):
+                mask = self._mask(part[index])
+                gradient[part[index].row, mask] = nearest[index] / mask.sum()
+        return skipped
 
-    def _shifts(self, name: str, doubts: Array) -> list[Shift]:
-        """Of the instances that have few enough."""
-        values, found = self._given[name], []
-        for row, marked in enumerate(np.broadcast_to(doubts, values.shape)):
-            if not marked.any() or (name == "samples" and marked.any(0).sum() > self._most):
-                continue
-            places = np.flatnonzero(marked & np.isfinite(values[row]))
-            if name == "samples":
-                keys = places % values.shape[-1] + 1j * values[row].ravel()[places]
-                places = places[np.unique(keys, return_index=True)[1]]
-            found += [Shift(name, row, place) for place in places.tolist() if len(places) <= self._most]
-        return found
+    def _places(self, name: str, row: int, marked: Array) -> list[int] | None:
+        """Of an instance's shifts, or None if there are too many."""
+        values = self._given[name][row]
+        if name == "samples" and marked.any(0).sum() > self._most:
+            return None
+        places = np.flatnonzero(marked & np.isfinite(values))
+        if name == "samples":
+            places = places[
+                np.unique(places % values.shape[-1] + 1j * values.ravel()[places], return_index=True)[1]
+            ]
+        return places.tolist() if len(places) <= self._most else None
 
     def _mask(self, shift: Shift) -> Array:
         values = self._given[shift.name][shift.row]
@@ -142,19 +133,28 @@ class Slopes:
 
     def _at_step(self, shifts: list[Shift], step: float, stated: Array, upstream: Array) -> OneSided:
         rows = np.array([shift.row for shift in shifts])
-        unit = typical_size(shifts[0].name, self._given).ravel()
         if new := [shift for shift in shifts if (shift, step) not in self._moved]:
-            self._moved |= zip([(shift, step) for shift in new], self._changes(new, step * unit), strict=True)
-        changes = np.array([self._moved[shift, step] for shift in shifts])
-        near, far = np.vecdot(changes, upstream[rows, None]).T / (step * unit[rows] * [[1], [2]])
-        size = (np.vecdot(np.abs(upstream), self._sizes) / unit)[rows] + np.abs(np.nan_to_num(stated))
+            self._moved |= zip([(shift, step) for shift in new], self._changes(new, step), strict=True)
+        changes, unit = (
+            np.array([self._moved[shift, step] for shift in shifts]),
+            np.array([*map(self._unit, shifts)]),
+        )
+        near, far = np.vecdot(changes, upstream[rows, None]).T / (step * unit * [[1], [2]])
+        size = np.vecdot(np.abs(upstream), self._sizes)[rows] / unit + np.abs(np.nan_to_num(stated))
         jumps = np.abs(near - far) > JUMP * np.abs(near) + NOISE * size / JUMP
         slope = np.where(jumps, np.nan, 2 * near - far)
         return OneSided(slope, NOISE * size + 2 * np.nan_to_num(np.abs(slope - near)), NOISE * size, jumps)
 
-    def _changes(self, shifts: list[Shift], steps: Array) -> Array:
-        """Of the outputs after one of an instance's ``steps`` and after two, shape (shifts, 2, outputs)."""
+    def _unit(self, shift: Shift) -> float:
+        sizes = self._units(shift.name)
+        return sizes[shift.row].flat[shift.place]
+
+    def _changes(self, shifts: list[Shift], step: float) -> Array:
+        """Of the outputs after one step and after two, shape (shifts, 2, outputs)."""
         rows = np.repeat([shift.row for shift in shifts], 2)
         moved = {name: values[rows] for name, values in self._given.items()}
-        moved[shifts[0].name] += [times * steps[s.row] * self._mask(s) for s in shifts for times in (1, 2)]
+        for index, shift in enumerate(shifts):
+            moved[shift.name][2 * index : 2 * index + 2, self._mask(shift)] += (
+                step * self._unit(shift) * np.array([[1], [2]])
+            )
         return (self._solve(moved) - self._centre()[rows]).reshape(len(shifts), 2, -1)

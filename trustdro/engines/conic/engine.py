@@ -1,19 +1,18 @@
 """Compiles the program once per shape, and runs it through cvxpylayers."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from threading import Lock
 
 import numpy as np
 import torch
 
-from trustdro.engines.base import Failures, Inputs, dual_size
+from trustdro.engines.base import Engine, Failures, Inputs, dual_size
 from trustdro.engines.conic.instance import Compiled, Instance
 from trustdro.engines.conic.program import Form
 from trustdro.engines.conic.solver import REQUIRED
-from trustdro.engines.conic.values import Values
 from trustdro.engines.exact import ExactEngine
 from trustdro.engines.exact.engine import instances_of, regions_of, without_optimum
 from trustdro.errors import InputError, SolveError
@@ -82,30 +81,31 @@ def _noting(failures: Failures, row: int) -> Iterator[None]:
 
 
 @torch.no_grad()
-def _check_clear_of_walls(values: Values, allocation: torch.Tensor, lambda_: float) -> None:
-    """At order 2 the program for smoothed samples has no walls, which is exact if no move would reach one."""
+def _reaches_a_wall(instance: Instance) -> bool:
+    values, allocation, lambda_ = instance.values, instance.allocation, instance.lambda_
     per_cost = values["radius"] / (2 * max(lambda_, 1e-100) * values.get("metric", 1.0) ** 2)
     under, over, top = values["under_cost"], values["over_cost"], values["samples"]
-    bottom, weighty = top - values["lengths"], values["masses"] > 0
+    bottom, present = top - values["lengths"], values["shares"] > 0  # a weight of 0 has a gradient too
     threshold = allocation - (under - over) * per_cost / 2  # samples below it move down, and others up
     margin = 1e-7 * top.abs().max()
     down = (bottom < threshold + margin) & (bottom - over * per_cost < values["lower"] - margin)
     up = (top > threshold - margin) & (top + under * per_cost > values["upper"] + margin)
-    if ((down | up) & weighty).any():
-        raise InputError(
-            "with smoothing at order 2, the cvxpylayers engine needs a worst case that stays clear of the "
-            "ends of the support; widen the support, or use order 1 or engine 'exact'"
-        )
+    return bool(((down | up) & present).any())
 
 
 class ConicEngine:
     """Solves any problem, with as many instances of the batch at a time as torch has threads."""
 
     steps: tuple[float, ...] = (1e-4, 3e-3)
+    takes_one_piece = False
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._compiled = lru_cache(maxsize=8)(lambda *shape: Compiled(problem, *shape))
+
+    @property
+    def referee(self) -> Engine:
+        return self if ExactEngine.obstacle(self._problem) else ExactEngine(self._problem)
 
     @staticmethod
     def most_doubts(entries: int) -> int:
@@ -141,24 +141,44 @@ class ConicEngine:
                 compiled = self._compiled(*inputs["samples"].shape, self._form(reach, inputs))
             return Instance(self._problem, compiled, inputs, differentiated)
 
-        instance = solved("ball" if inputs["radius"] else "none")
         if self._problem.order == 1 or not inputs["radius"]:
-            return instance
-        if "smoothing" in inputs:
-            _check_clear_of_walls(instance.values, instance.allocation, instance.lambda_)
-        elif instance.lambda_ * inputs["radius"] <= 100 * REQUIRED * instance.stake + 1e-14:
+            return solved("ball" if inputs["radius"] else "none")
+        if np.any(inputs.get("smoothing", 0)):
+            return self._clear_of_walls(partial(solved, "ball"), inputs["samples"].shape[1])
+        instance = solved("ball")
+        if instance.lambda_ * inputs["radius"] <= 100 * REQUIRED * instance.stake + 1e-14:
             # At lambda = 0 every cone lies on an edge, along which ties cannot be broken. It is linear.
             with suppress(InputError, SolveError):
                 if (linear := solved("support")).cost <= instance.cost + REQUIRED * instance.stake + 1e-14:
                     return linear
         return instance
 
+    def _clear_of_walls(self, solve: Callable[[], Instance], regions: int) -> Instance:
+        """At order 2 the program for smoothed samples has no walls. That is exact if no move reaches one."""
+        try:
+            if not _reaches_a_wall(instance := solve()):
+                return instance
+        except InputError as error:  # it may have run away for want of them
+            if "unbounded" not in str(error) or np.isinf(self._problem.per_region(regions).upper).all():
+                raise
+        raise InputError(
+            "with smoothing at order 2, the cvxpylayers engine needs a worst case that stays clear of the "
+            "ends of the support; widen the support or use order 1"
+            + ("" if ExactEngine.obstacle(self._problem) else ", or use engine 'exact'")
+        )
+
     def _form(self, reach: str, inputs: Inputs) -> Form:
         bounded = self._problem.bounded or bool(inputs.keys() & BOUNDS)
         scaled = "metric" in inputs or (
             not self._problem.by_region and self._problem.pieces(0).metric is not None
         )
-        return Form(reach, "budget" in inputs, bounded, scaled and reach == "ball", "smoothing" in inputs)
+        return Form(
+            reach,
+            "budget" in inputs,
+            bounded,
+            scaled and reach == "ball",
+            bool(np.any(inputs.get("smoothing", 0))),
+        )
 
     def _check_size(self, count: int, dimensions: int) -> None:
         if count * dimensions > MAX_ENTRIES:

@@ -11,10 +11,11 @@ from trustdro.engines.conic.backend import DualRequest, cvxpy_layer
 from trustdro.engines.conic.program import Form, formulate
 from trustdro.engines.conic.stages import Stages
 from trustdro.engines.conic.values import Values, for_the_solver, program_values
-from trustdro.engines.slopes import summed_over_equals, typical_size
+from trustdro.engines.sizes import typical_size
+from trustdro.engines.slopes import summed_over_equals
 from trustdro.errors import SolveError
 from trustdro.problem import Problem
-from trustdro.problem.inputs import BOUNDS
+from trustdro.problem.inputs import BOUNDS, COSTS
 from trustdro.validation import Array
 
 FAINT = 1e-3  # of the largest weight: the solver does not press the cost of so light a sample down
@@ -90,7 +91,7 @@ class Instance:
         stages, inputs = self._report.stages, self._inputs
         if self._stuck or stages.borderline:
             return {name: np.ones(inputs[name].shape, bool) for name in names}
-        doubts = {name: (inputs[name] == 0) & name.endswith(("_cost", "weights")) for name in names}
+        doubts = {name: (inputs[name] == 0) & (name in (*COSTS, "weights")) for name in names}
         with_ties = stages.tied or not {"samples", "budget"}.issuperset(names)
         if not (with_ties or stages.leans_on_dependence):
             return doubts

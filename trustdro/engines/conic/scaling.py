@@ -139,6 +139,8 @@ def _least_squares(
 def _row_factors(log_rows: Array, cones: Cones) -> sp.csr_array:
     """Scaling z by c in ``y * exp(x / y) <= z`` has to add ``y * log(c)`` to x."""
     starts, factors = cones.starts[cones.kinds == EXPONENTIAL], np.exp(log_rows)
+    if not len(starts):
+        return sp.csr_array(sp.diags_array(factors))
     shift = factors[starts] * (log_rows[starts + 2] - log_rows[starts])
     return sp.csr_array(
         sp.diags_array(factors) + sp.csr_array((shift, (starts, starts + 1)), (len(factors),) * 2)

@@ -69,7 +69,9 @@ class Point:
     def system(self) -> "Saddle":
         """The optimality conditions, linearised on the constraints that bind."""
         matrix = self.program.matrix
-        hessian = sp.diags_array(self.program.ties) + matrix.T @ self.contact.curvature @ matrix
+        hessian = sp.diags_array(self.program.ties)
+        if self.contact.curvature.nnz:
+            hessian = hessian + matrix.T @ self.contact.curvature @ matrix
         return Saddle(hessian, self.contact.normals @ matrix)
 
     @property

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from trustdro.engines.conic.cones import Cones
 from trustdro.engines.conic.scaling import typical
-from trustdro.engines.conic.solver import REQUIRED, ConeProgram, Point, minimise
+from trustdro.engines.conic.solver import REQUIRED, ConeProgram, Point, Saddle, minimise
 from trustdro.errors import InputError, SolveError
 from trustdro.validation import Array
 
@@ -74,9 +74,14 @@ class Stages:
     @cached_property
     def dependence(self) -> Array:
         """A combination of binding constraints that adds up to nothing, by row."""
-        second = self._second
-        combination = second.system.null_vector()[len(self.x) :] @ second.contact.normals
-        return combination[np.argsort(self._order)]
+        first, second, back = self._first, self._second, np.argsort(self._order)
+        if not first.contact.curvature.nnz:
+            return (second.system.null_vector()[len(self.x) :] @ second.contact.normals)[back]
+        # The second stage holds all rows of a curved cone, which binds by one normal.
+        added = ~first.binding.rows[self._order][second.contact.first_row]
+        normals = sp.vstack([first.contact.normals, second.contact.normals[added][:, back]], format="csr")
+        system = Saddle(sp.eye_array(len(self.x)), normals @ first.program.matrix)
+        return system.null_vector()[len(self.x) :] @ normals
 
     @property
     def leans_on_dependence(self) -> bool:
@@ -86,7 +91,7 @@ class Stages:
     @property
     def tied(self) -> bool:
         """Whether the tie rule has moved the solution."""
-        return bool(np.abs(self._second.x).max() > 1e-9)
+        return bool(np.abs(self._second.x * self._second.program.ties).max() > 1e-9)
 
     def upsets(self, *, with_ties: bool) -> Pulled:
         """What a change in the data must leave at zero for the same constraints to bind.

@@ -21,7 +21,10 @@ def program_values(problem: Problem, pieces: Pieces, form: Form, given: Values) 
     if problem.by_region:
         own = problem.per_region(pieces.dimensions)._asdict()
         values = {name: torch.from_numpy(column) for name, column in own.items()} | values
-        values |= _stretches(values) if form.smoothed else {}
+        if form.smoothed:
+            values |= _stretches(values)
+        elif "smoothing" in values:  # only others in the batch have any
+            values["samples"] = _kept(values["samples"], values["lower"], values["upper"])
         values |= _of_regions(values)
     else:
         for name, affine in (("slope entries", pieces.slope), ("intercept entries", pieces.intercept)):
@@ -39,6 +42,11 @@ def for_the_solver(values: Values) -> Values:
     return values | {
         name: (values[name] * (values[name] > NO_WEIGHT)).ravel() for name in ("weights", "masses")
     }
+
+
+def _kept(samples: torch.Tensor, lower: torch.Tensor, upper: torch.Tensor) -> torch.Tensor:
+    """Unlike ``clamp``, this leaves a sample on a wall all of its gradient."""
+    return torch.where(samples < lower, lower, torch.where(samples > upper, upper, samples))
 
 
 def _of_regions(values: Values) -> Values:
@@ -72,6 +80,7 @@ def _stretches(values: Values) -> Values:
         "samples": torch.vstack([top, *walls]),
         "lengths": lengths,
         "masses": masses,
+        "shares": torch.vstack([1 - below - above, below.sum(0), above.sum(0)]),
         "idle": idle.ravel(),
     }
 
@@ -92,7 +101,7 @@ def _of_support(pieces: Pieces, theta: torch.Tensor, samples: torch.Tensor) -> V
         torch.where(alone < 0, ends, -torch.inf).amax(0),
         torch.where(alone > 0, ends, torch.inf).amin(0),
     )
-    samples = torch.where(samples < lower, lower, torch.where(samples > upper, upper, samples))
+    samples = _kept(samples, lower, upper)
     _, wall_facet, wall_terms = pieces.walls
     wall, term = wall_terms.nonzero()
     entries = facets[wall_facet[wall], pieces.term_dimension[term]]

@@ -32,15 +32,37 @@ class Doubts:
 
     def of(self, names: Collection[str]) -> Inputs:
         """For each input, a mask that broadcasts against it."""
-        shared = self._budget_is_snug()
+        snug, tangled = self._budget_is_snug(), NOWHERE[0]
         if not self.regions.still and self.optimum.radius.any():
-            shared = shared | self._lambda_is_held_twice()
+            tangled = self._lambda_is_held_twice() | (snug & ~self.roles.held)
         if self._window:
-            shared = shared | (self._on_knot.any(-1) & ((self.state.split.price > 0) | ~self.roles.held))
-        by_shape = {"samples": shared[:, None, None], "radius": shared, "budget": shared}
-        return {
-            name: by_shape[name] if name in by_shape else shared[:, None] | self._own(name) for name in names
+            snug = snug | (self._on_knot.any(-1) & ((self.state.split.price > 0) | ~self.roles.held))
+        shared = snug | tangled
+        found = {
+            name: shared if name in ("radius", "budget") else shared[:, None] | self._own(name)
+            for name in names
+            if name != "samples"
         }
+        return found | (
+            {"samples": tangled[:, None, None] | self._of_samples(snug)} if "samples" in names else {}
+        )
+
+    def _of_samples(self, snug: Array) -> Array:
+        """A sample's move has one side on the piece at hand, unless its region has a coincidence too."""
+        if not snug.any():
+            return NOWHERE[None]
+        samples, regions, free = self.optimum.samples, self.regions, self.roles.free
+        sharing = free & (free.sum(-1, keepdims=True) > 1)  # by their means, in which every sample counts
+        if self._window:
+            # The piece at hand lies below most knots, but above one at a lower wall or bound.
+            astray = self._on_knot & (self._kink_on_bound | (self._window.sample == regions.lower))
+            own = self._kink_on_bound | self._on_knot | astray.any(-1, keepdims=True)
+            near = self._window.touching() & own[:, None]
+        else:
+            near = (self._has_kink_at(samples.unsorted) & self._kink_on_bound).swapaxes(0, 1)
+        on_wall = (samples.unsorted == regions.lower) | (samples.unsorted == regions.upper)
+        near = near | (on_wall & self._has_kink_at(samples.unsorted)).swapaxes(0, 1)
+        return snug[:, None, None] & (near | sharing[:, None])
 
     def _own(self, name: str) -> Array:
         regions = self.regions

@@ -80,10 +80,15 @@ class ExactEngine:
     """Solves an `AllocationProblem` without extra constraints, by sorting."""
 
     steps: tuple[float, ...] = (1e-5,)
+    takes_one_piece = True
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._last: Regions | None = None
+
+    @property
+    def referee(self) -> "ExactEngine":
+        return self
 
     @staticmethod
     def most_doubts(entries: int) -> int:

@@ -65,13 +65,21 @@ class Window:
 
     @property
     def on_knot(self) -> Array:
-        """Whether the window changes at this demand, or a wall begins."""
-        ends = (
-            *self.samples.span(self.run, self.samples.centres.rows, self.samples.width),
-            *self.samples.walls,
-        )
-        margin = 1e-9 * self.samples.width
-        return np.any([np.abs(self.demand - end) < margin for end in ends], 0) & (self.rank > 0)
+        """Whether the window changes at this demand, or a wall begins.
+
+        The end of a window that a gap follows does not count: the demand stays there as the samples move.
+        """
+        samples, margin = self.samples, 1e-9 * self.samples.width
+        start, end = samples.span(self.run, samples.centres.rows, samples.width)
+        start, end, *walls = (np.abs(self.demand - at) < margin for at in (start, end, *samples.walls))
+        before, after = samples.neighbours(self.run, samples.centres.rows)
+        start &= (self.run.first < self.run.last) | (self.run.first - before <= 2 * samples.width + margin)
+        end &= (self.run.first < self.run.last) | (after - self.run.last <= 2 * samples.width + margin)
+        return (start | end | walls[0] | walls[1]) & (self.rank > 0)
+
+    def touching(self) -> Array:
+        """The samples, shape (B, N, K), that reach the demand."""
+        return np.abs(self.samples.given - self.demand[:, None]) <= (1 + 1e-9) * self.samples.width[:, None]
 
     def pull_back(self, in_sample: Array, names: set[str]) -> Inputs:
         """At a fixed mass, the demand moves with the window's mean, and with h by the offset."""
@@ -150,10 +158,15 @@ class Smoothed:
 
     def span(self, run: Ranks, rows: Array, width: Array) -> tuple[Array, Array]:
         """The demands for which a run is the window."""
+        before, after = self.neighbours(run, rows)
+        return np.maximum(before + width, run.last - width), np.minimum(run.first + width, after - width)
+
+    def neighbours(self, run: Ranks, rows: Array) -> tuple[Array, Array]:
+        """The sample before a run and the one after it."""
         values = self.centres.values
         before = np.where(run.low > 0, values.take(rows + run.low), -np.inf)
         after = np.where(run.high < self.centres.count, values.take(rows + run.high + 1, mode="clip"), np.inf)
-        return np.maximum(before + width, run.last - width), np.minimum(run.first + width, after - width)
+        return before, after
 
     def mass_below(self, demand: Array) -> Array:
         """F, before the samples are moved onto the support. Without a width, of those strictly below."""
