@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import subprocess
+import sys
 
 import cvxpy as cp
 import numpy as np
@@ -166,3 +168,19 @@ def test_the_copy_of_a_model_follows_its_own_parameter(duplicate):
     assert [its_layer([[1.0]], parameters={key: 5}).item() for key in (level, its_level)] == pytest.approx(
         [5, 5]
     )
+
+
+def test_a_problem_keeps_its_parameter_apart_in_another_process(tmp_path):
+    start = "import pickle, sys, cvxpy as cp, trustdro as td; file = open(sys.argv[1], sys.argv[2]); "
+    floored = (
+        "f = cp.Parameter(2, value=[6, 0]); p = td.AllocationProblem(5, 1, constraints=lambda x: [x >= f])"
+    )
+    check = "assert abs(pickle.load(file).solve([[3, 4]]).allocation - [6, 4]).max() < 1e-6"
+    for mode, code in (("wb", floored + "; pickle.dump(p, file); file.close()"), ("rb", check)):
+        subprocess.run([sys.executable, "-c", start + code, tmp_path / "problem", mode], check=True)
+
+
+def test_a_problem_that_was_pickled_as_bytes_loads():
+    problem = object.__new__(td.AllocationProblem)
+    problem.__setstate__(pickle.dumps({"under_cost": 5, "over_cost": 1, "budget": 3, "constraints": None}))
+    assert problem.solve([[10.0]]).worst_case_cost == 35

@@ -295,8 +295,14 @@ class Problem(ABC):
     def __getstate__(self) -> tuple[bytes, list[Any]]:
         return dumps(vars(self))
 
-    def __setstate__(self, state: tuple[bytes, list[Any]]) -> None:
-        self.__dict__.update(loads(*state))
+    def __setstate__(self, state: tuple[bytes, list[Any]] | bytes) -> None:
+        if not isinstance(state, bytes):
+            self.__dict__.update(loads(*state))
+            return
+        earlier = loads(state, [])  # an earlier release's, so all that follows from the fields is made anew
+        earlier["constraints"] = earlier["constraints"] and earlier["constraints"].function
+        names = getattr(self, "__dataclass_fields__", {}).keys()
+        self.__init__(**{name: earlier[name] for name in names & earlier.keys()})  # type: ignore[misc]
 
 
 def clamp(samples: Array, lower: Array, upper: Array, least: float | None) -> Array:

@@ -17,7 +17,7 @@ def dumps(state: Any) -> tuple[bytes, list[Any]]:
 
     class Pickler(cloudpickle.Pickler):
         def persistent_id(self, item: Any) -> int | None:
-            if "cvxpy" not in sys.modules or not isinstance(item, sys.modules["cvxpy"].Parameter):
+            if "cvxpy" not in sys.modules or type(item) is not sys.modules["cvxpy"].Parameter:
                 return None
             parameters.append(item)
             return len(parameters) - 1
@@ -27,6 +27,13 @@ def dumps(state: Any) -> tuple[bytes, list[Any]]:
 
 
 def loads(pickled: bytes, parameters: list[Any]) -> Any:
+    if parameters:  # CVXPY tells objects apart by a counter, which starts again in another process
+        from cvxpy.lin_ops.lin_utils import get_id
+
+        last = max(parameter.id for parameter in parameters)
+        while get_id() < last:
+            pass
+
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
             return parameters[place]
