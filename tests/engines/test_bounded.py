@@ -110,3 +110,14 @@ def test_shares_of_the_budget_in_single_precision_fit_it():
     low = 100 * torch.tensor(np.random.default_rng(0).normal(size=(50, 4)), dtype=torch.float32).softmax(-1)
     found = td.DROLayer(td.AllocationProblem(5, 1, 100))(torch.full((1, 4), 90.0), bounds=(low, None))
     torch.testing.assert_close(found, low, rtol=0, atol=1e-4)
+
+
+def test_only_single_precision_may_exceed_the_budget_by_its_rounding():
+    layer, samples = td.DROLayer(td.AllocationProblem(5, 1)), np.ones((1, 3))
+    assert layer(samples, budget=torch.tensor(0.7), bounds=([0.1, 0.2, 0.4], None)).tolist() == [
+        0.1,
+        0.2,
+        0.4,
+    ]
+    found = layer(samples, budget=3e6 - 2, bounds=([[1e6] * 3, [0.5] * 3], None), on_failure="nan")
+    assert found.isnan().all(-1).tolist() == [True, False]

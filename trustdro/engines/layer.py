@@ -172,7 +172,11 @@ def _given(
 
 
 def _defaults(problem: Problem, given: Mapping[str, Given]) -> dict[str, float]:
-    own = {"radius": problem.radius, "budget": problem.budget}
+    """The problem's own numbers, and by how much floors may exceed a budget in single precision."""
+    single = any(
+        given[name].tensor.element_size() < 8 for name in given.keys() & {"budget", "usage", "min_shipment"}
+    )
+    own = {"radius": problem.radius, "budget": problem.budget, "rounding": 1e-6 if single else None}
     return {name: value for name, value in own.items() if value is not None and name not in given}
 
 

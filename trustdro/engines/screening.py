@@ -35,6 +35,7 @@ def screened(problem: Problem, inputs: Inputs) -> Inputs:
             raise InputError("the sum of the weights overflows")
         changed["weights"] = inputs["weights"] / total
     found = inputs | changed
+    found.pop("rounding", None)
     if "smoothing" in found and not found["smoothing"].any():
         del found["smoothing"]
     if "smoothing" not in found and (problem.by_region or not problem.pieces(regions).support.varies):
@@ -54,13 +55,11 @@ def _fitting_regions(problem: Problem, inputs: Inputs) -> Inputs:
         raise InputError("a lower bound lies above its upper bound")
     if "budget" not in inputs:
         return {}
-    # Fractions that fit in single precision have come from a tensor of it, with its rounding.
-    low = own.min_shipment
-    single = "min_shipment" in inputs and (low % 1).any() and (low.astype(np.float32) == low).all()
-    return {"budget": _covering_floors(inputs["budget"], np.vecdot(low, own.usage), 1e-6 if single else 1e-9)}
+    floors = np.vecdot(own.min_shipment, own.usage)
+    return {"budget": _covering_floors(inputs["budget"], floors, inputs.get("rounding", 1e-9))}
 
 
-def _covering_floors(budget: Array, floors: Array, rounding: float) -> Array:
+def _covering_floors(budget: Array, floors: Array, rounding: Array | float) -> Array:
     """The budget, made up to what the lower bounds take if it lacks only rounding."""
     if (short := floors > budget * (1 + rounding)).any():
         taken, given = (np.broadcast_to(part, short.shape)[short][0] for part in (floors, budget))
