@@ -180,3 +180,10 @@ def test_counts_and_whole_ranks_need_no_further_solves(inputs, monkeypatch):
     problem = td.AllocationProblem(4, 1, order=1 + ("radius" in inputs))
     td.AllocationLayer(problem)(samples, **inputs).square().sum().backward()
     assert len(solves) == 1
+
+
+def test_the_radius_leaves_zero_by_less_than_the_smallest_region():
+    """Clear of the walls, each amount grows by ``(3 - 1) / (2 * sqrt(3 + 3))``."""
+    problem, radius = td.AllocationProblem(3, 1, order=2, support=(0, [2.2, 1e7])), leaf(0)
+    td.AllocationLayer(problem)([[1.8, 8e5], [1.9, 9e5], [2, 1e6]], radius=radius)[1].backward()
+    assert radius.grad.item() == pytest.approx(6**-0.5)

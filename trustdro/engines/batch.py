@@ -106,7 +106,7 @@ class Batch:
         if name == "smoothing":
             return JUST_ABOVE_ZERO * typical_size(name, given)
         size = (np.abs(given["samples"]).mean(1) * given.get("metric", 1.0)).mean(-1)
-        return JUST_ABOVE_ZERO * np.where(size > 0, size, 1.0)
+        return np.minimum(JUST_ABOVE_ZERO * np.where(size > 0, size, 1.0), 1e-3 * typical_size(name, given))
 
     def _from_nearby(self, name: str, gradient: Array, nudge: Array, upstream: Upstream) -> None:
         """Take the entries of a gradient that are nudged from the problem with that nudge."""
