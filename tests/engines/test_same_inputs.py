@@ -92,3 +92,10 @@ def test_a_failed_element_has_the_loss_nan_and_spoils_no_other():
 
 def test_a_cost_in_single_precision_does_not_round_the_amounts():
     assert td.AllocationProblem(5, 1).loss([1e8 + 1], [1e8 + 4], under_cost=torch.tensor(2.0)).item() == 6
+
+
+def test_a_worst_case_that_moves_along_a_wall():
+    pieces = lambda x: [([2.0, 2], -2 * x[0]), ([-1.0, -1], x[0])]  # noqa: E731
+    problem = td.DROProblem(1, lambda x: [td.Block(pieces(x), ([[1, 0]], [5]))], radius=0.5)
+    samples = [[1.0, 2], [2, 4], [5, 9], [5, 8]]
+    assert problem.worst_case(samples).expected_cost == pytest.approx(problem.solve(samples).worst_case_cost)

@@ -31,7 +31,9 @@ def worst_case(problem: Problem, samples: Any, allocation: Any, given: Mapping[s
     """See `Problem.worst_case`."""
     if allocation is not None and problem.constraints is not None:  # then the constraints play no part
         of_blocks = {p.id for p in (() if problem.by_region else problem.pieces(0).parameters)}
-        every = problem.parameters(problem.dimensions or as_array("allocation", allocation).size)
+        every = problem.parameters(
+            problem.dimensions or np.atleast_1d(as_array("samples", samples)).shape[-1]
+        )
         given = with_zeros(given, [p for p in every if p.id not in of_blocks])
     inputs = checked_inputs(problem, samples, given)
     count, dimensions = inputs["samples"].shape[1:]
@@ -189,7 +191,8 @@ class _Adversary:
         # Dividing by a small part magnifies the solver's last digits, so stop each move at the first wall.
         wall_piece, wall_facet, wall_terms = pieces.walls
         room, advance = (
-            self.room[:, wall_facet] + 1e-8 * np.abs(shift) @ abs(wall_terms).T,
+            self.room[:, wall_facet]
+            + 1e-8 * (np.abs(shift) @ pieces.term_sum)[:, wall_piece] * abs(wall_terms).sum(1),
             shift @ wall_terms.T,
         )
         kept = np.ones(parts.shape)
