@@ -128,7 +128,9 @@ def test_a_cap_elsewhere_gives_free_surplus_an_optimum(engine):
     assert problem.solve([[10.0, 20]], engine).allocation == pytest.approx([10.25, 5])
 
 
-@pytest.mark.parametrize("seed", [381, 400, 1894, 2040, 2759, 3320, 3404, 3517, 3683, 4922, 5394, 9161])
+@pytest.mark.parametrize(
+    "seed", [381, 400, 1894, 2040, 2759, 3320, 3404, 3517, 3683, 4922, 5394, 9161, 20809, 24083]
+)
 @both
 def test_rarer_coincidences(seed, engine):
     found = check(seed, engine)
@@ -172,7 +174,7 @@ def test_doubts_are_settled_at_each_regions_own_scale(engine, factor, offset):
     assert samples.grad[1, 1].item() == pytest.approx(1.5, abs=0.01)
 
 
-@pytest.mark.parametrize("inputs", [{"budget": 200}, {"smoothing": 0.2, "radius": 2}])
+@pytest.mark.parametrize("inputs", [{"budget": 200}, {"budget": 0}, {"smoothing": 0.2, "radius": 2}])
 def test_counts_and_whole_ranks_need_no_further_solves(inputs, monkeypatch):
     solves, solve = [], ExactEngine.__call__
     monkeypatch.setattr(ExactEngine, "__call__", lambda *arguments: solves.append(1) or solve(*arguments))

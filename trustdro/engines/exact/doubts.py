@@ -52,7 +52,7 @@ class Doubts:
         if not snug.any():
             return NOWHERE[None]
         samples, regions, free = self.optimum.samples, self.regions, self.roles.free
-        sharing = free & (free.sum(-1, keepdims=True) > 1)  # by their means, in which every sample counts
+        sharing = free & (self.x > 0) & (free.sum(-1, keepdims=True) > 1)  # by means of all their samples
         if self._window:
             # The piece at hand lies below most knots, but above one at a lower wall or bound.
             astray = self._on_knot & (self._kink_on_bound | (self._window.sample == regions.lower))
@@ -75,7 +75,9 @@ class Doubts:
         if name == "weights":
             weightless = self.optimum.samples.weights[..., 0].T == 0
             unsettled = (
-                self._undecided() | self._on_knot.any(-1, keepdims=True) if weightless.any() else NOWHERE
+                self._undecided() | (self._on_knot | self._kink_on_bound).any(-1, keepdims=True)
+                if weightless.any()
+                else NOWHERE
             )
             return (weightless & unsettled) | self._parting()
         if name in BOUNDS:
@@ -133,7 +135,7 @@ class Doubts:
         return self._window.on_knot & ~self.roles.free & self._at_cut if self._window else NOWHERE
 
     def _budget_is_snug(self) -> Array:
-        """Whether the budget runs out just where no region's amount takes up a change in it."""
+        """Whether the budget runs out just where a tied region starts or stops taking more of it."""
         budget, split, x = self.optimum.budget, self.state.split, self.x
         if budget is None:
             return np.zeros(len(x), bool)
@@ -142,7 +144,7 @@ class Doubts:
             yielding = split.free & (np.minimum(x - split.choice[0], split.choice[1] - x) > NEAR * x)
             if self._window:
                 yielding |= self.roles.on_kink & (self._window.steepness * x * split.price[:, None] > 0)
-            snug &= ~yielding.any(-1)
+            snug &= ~yielding.any(-1) | (split.free & ~yielding).any(-1)
         return snug & _near(budget, np.vecdot(x, self.regions.usage)) if snug.any() else snug
 
     def _lambda_is_held_twice(self) -> Array:
