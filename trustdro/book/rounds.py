@@ -22,6 +22,13 @@ class Issue:
         Whether ``date`` is the last event that the forecasters had observed.
     first : str, optional
         The earliest event that the round still forecasts. It cannot have been reported yet.
+
+    Examples
+    --------
+    >>> from trustdro.data import Issue
+    >>> learner, forecast = td.TrustLearner(td.AllocationProblem(5, 1)), td.Forecast.from_points([[100]])
+    >>> learner.decide(forecast, "2025-01-18", issue=Issue("2025-01-11", cutoff=True)).event
+    '2025-01-18'
     """
 
     date: str
@@ -31,7 +38,23 @@ class Issue:
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """The forecast that one decision rests on. The rest is as for `TrustLearner.decide`."""
+    """The forecast that one decision rests on.
+
+    Parameters
+    ----------
+    event : str
+    forecast : Forecast
+    issue, earlier, later, review : optional
+        As for `TrustLearner.decide`.
+
+    Examples
+    --------
+    >>> from trustdro.data import Round
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+    >>> (decision,) = learner.follow([Round("1", td.Forecast.from_points([[100]]))])
+    >>> decision.allocation.round(2).tolist()
+    [100.0]
+    """
 
     event: str
     forecast: "Forecast"
@@ -44,10 +67,27 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """Demand at one event by region: the vintage that was published on ``as_of``, if that is known.
+    """Demand at one event, as it was published: one vintage.
 
-    A ``nominal`` stamp only names a period, and its release came out after that had ended. In the regions
-    that ``sold_out``, demand was at least this much; None does not say.
+    Parameters
+    ----------
+    event : str
+    demand : mapping of region to number
+    as_of : str, optional
+        The ISO date on which it was published, if that is known.
+    nominal : bool
+        Whether ``as_of`` only names a period, and the release came out after that had ended.
+    sold_out : collection of str, optional
+        The regions where demand was at least this much. None does not say.
+
+    Examples
+    --------
+    >>> from trustdro.data import Report
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+    >>> decision = learner.decide(td.Forecast.from_points([[100]], regions=["north"]), "2025-01-11")
+    >>> (outcome,) = learner.follow([Report("2025-01-11", {"north": 104}, as_of="2025-01-15")])
+    >>> round(outcome.loss, 2)
+    20.0
     """
 
     event: str

@@ -104,7 +104,24 @@ def timeline(
 ) -> Iterator[Round | Report]:
     """Yield each round after exactly those reports that were known when it was made, and then the rest.
 
-    ``decided`` are the events of earlier rounds. A loop over this cannot let a decision see a later outcome.
+    A loop over this, such as `TrustLearner.follow`, cannot let a decision see a later outcome.
+
+    Parameters
+    ----------
+    rounds : sequence of Round
+    reports : iterable of Report
+    delay : int
+        How many later rounds are decided before an outcome is known. Dates can only hold back more.
+    decided : iterable of str
+        The events of earlier rounds.
+
+    Examples
+    --------
+    >>> from trustdro.data import timeline
+    >>> history = td.simulate_wildfire(3)
+    >>> items = timeline(history.rounds(), history.reports(), delay=1)
+    >>> [f"{type(item).__name__} {item.event}" for item in items]
+    ['Round 1', 'Round 2', 'Report 1', 'Round 3', 'Report 2', 'Report 3']
     """
     reports = sorted(stamped(list(reports)), key=lambda report: event_key(report.as_of or ""))
     calendar = Calendar.of([*decided, *(item.event for item in rounds)], (report.event for report in reports))

@@ -69,6 +69,23 @@ class Forecast:
     Build one with `from_normal`, `from_quantiles`, `from_samples` or `from_points`. In each, NaN in all
     of a source's numbers for a region means that the source is absent there. ``sources`` and ``regions``
     are names, by default "0", "1" and so on.
+
+    Attributes
+    ----------
+    sources, regions : tuple of str
+        Of lengths H and K.
+
+    Examples
+    --------
+    >>> forecast = td.Forecast.from_points([[100, 40], [80, np.nan]], ["model", "survey"], ["north", "south"])
+    >>> forecast.sources, forecast.regions
+    (('model', 'survey'), ('north', 'south'))
+    >>> forecast.present.tolist()
+    [[True, True], [True, False]]
+    >>> forecast.consensus().tolist()
+    [[90.0], [40.0]]
+    >>> forecast.select(regions=["north"])
+    Forecast(2 sources, 1 regions)
     """
 
     sources: tuple[str, ...]
@@ -77,7 +94,13 @@ class Forecast:
 
     @classmethod
     def from_normal(cls, mean: Any, std: Any, sources: Names = None, regions: Names = None) -> "Forecast":
-        """Normal forecasts. ``mean`` has shape (H, K), and ``std`` broadcasts to it."""
+        """Normal forecasts. ``mean`` has shape (H, K), and ``std`` broadcasts to it.
+
+        Examples
+        --------
+        >>> td.Forecast.from_normal([[100]], std=10).quantiles([0.5, 0.975]).round(1).tolist()
+        [[[100.0, 119.6]]]
+        """
         mean, std = _shaped("mean", mean, 2), as_array("std", std, allow_nan=True)
         try:
             std = np.where(np.isnan(mean), np.nan, np.broadcast_to(std, mean.shape))
@@ -94,6 +117,12 @@ class Forecast:
         Between levels the quantile function is linear. Beyond the outermost level it goes on as the
         Normal through the two outermost quantiles does. Quantiles that cross a little are sorted, with a
         warning.
+
+        Examples
+        --------
+        >>> forecast = td.Forecast.from_quantiles([0.1, 0.5, 0.9], [[[80, 100, 140]]])
+        >>> forecast.quantiles([0.3, 0.7]).round(1).tolist()
+        [[[90.0, 120.0]]]
         """
         levels, values = as_array("levels", levels), _shaped("values", values, 3)
         if levels.shape != values.shape[2:]:
@@ -106,7 +135,14 @@ class Forecast:
 
     @classmethod
     def from_samples(cls, values: Any, sources: Names = None, regions: Names = None) -> "Forecast":
-        """Equally likely draws, shape (H, K, S)."""
+        """Equally likely draws, shape (H, K, S).
+
+        Examples
+        --------
+        >>> mean, std = td.Forecast.from_samples([[[90, 110]]]).moments()
+        >>> mean.tolist(), std.tolist()
+        ([[100.0]], [[10.0]])
+        """
         return cls._dense("sample", np.sort(_shaped("values", values, 3)), sources, regions)
 
     @classmethod

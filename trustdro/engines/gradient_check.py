@@ -25,6 +25,12 @@ class GradientCheck:
         The largest relative difference over the directions without a kink.
     kinks, directions : int
         How many directions met a kink, and how many were tried.
+
+    Examples
+    --------
+    >>> check = td.check_gradient(torch.relu, [0.0])
+    >>> bool(check), check.status, check.kinks, check.directions, check.error
+    (False, 'kink', 4, 4, 0.0)
     """
 
     status: str
@@ -59,6 +65,18 @@ def check_gradient(
         an error is reported, so a kink that is merely near does not count.
     tolerance : float
         The largest relative difference that passes.
+    seed : int
+        For the directions.
+
+    Returns
+    -------
+    A `GradientCheck`, which is true if the two agree.
+
+    Examples
+    --------
+    >>> layer = td.AllocationLayer(td.AllocationProblem([5, 8], 1, budget=155))
+    >>> td.check_gradient(layer, [[80, 40], [90, 50], [100, 60], [110, 70]]).status
+    'ok'
     """
     whole_number("directions", directions, 1)
     if not inputs or not step > 0 or not tolerance > 0:

@@ -52,8 +52,21 @@ class DROLayer(torch.nn.Module):
 
     Attributes
     ----------
+    problem : DROProblem or AllocationProblem
     engine : str
         The engine in use, with "auto" resolved.
+
+    Examples
+    --------
+    The decision that minimises ``abs(x - demand)`` is the median, so only that sample has a gradient.
+
+    >>> layer = td.DROLayer(td.DROProblem(1, lambda x: [td.Block([(1, -x[0]), (-1, x[0])])]))
+    >>> layer.engine, layer.problem.size
+    ('cvxpylayers', 1)
+    >>> samples = torch.tensor([[1.0], [2.0], [7.0]], requires_grad=True)
+    >>> layer(samples).sum().backward()
+    >>> samples.grad.abs().round().tolist()
+    [[0.0], [1.0], [0.0]]
     """
 
     def __init__(self, problem: Problem, engine: str = "auto") -> None:
@@ -76,7 +89,7 @@ class DROLayer(torch.nn.Module):
         """Return the optimal decision, shape ``(..., K)``.
 
         Tensors broadcast against the batch and get gradients. A `DROProblem` takes the radius, the weights,
-        the metric and the parameters.
+        the metric and the parameters. Other values need no new compilation.
 
         Parameters
         ----------
@@ -97,16 +110,33 @@ class DROLayer(torch.nn.Module):
             ``min_shipment`` and ``max_shipment``, and None keeps the problem's.
         parameters : mapping, optional
             Values for the ``cp.Parameter`` objects in the constraints and the blocks. One that is left out
-            has its present ``value``.
+            has its present ``value``. A copy of a layer has its own parameters.
         on_failure : {"raise", "nan"}
             With "nan", a batch element that is invalid, infeasible or not solved gives NaN and passes no
             gradient, and the others go on.
+
+        Examples
+        --------
+        >>> layer = td.DROLayer(td.AllocationProblem(5, 1))
+        >>> layer(torch.tensor([[100.0, 50.0]]), budget=[90, 300]).round().tolist()  # a batch of two
+        [[60.0, 30.0], [100.0, 50.0]]
         """
         return self._eagerly(samples, inputs, full=False)[0]
 
     @takes_inputs
     def solve(self, samples: Any, **inputs: Any) -> Solution[torch.Tensor, torch.Tensor]:
-        """Like calling the layer, with the differentiable worst-case cost. Price and duals are detached."""
+        """Like `forward`, but return the whole `Solution`, as tensors.
+
+        The allocation and the worst-case cost have gradients. The budget price and the duals are detached.
+
+        Examples
+        --------
+        >>> budget = torch.tensor(90.0, requires_grad=True)
+        >>> solution = td.DROLayer(td.AllocationProblem(5, 1)).solve([[100.0]], budget=budget)
+        >>> solution.worst_case_cost.backward()
+        >>> round(budget.grad.item(), 2), round(solution.budget_price.item(), 2)
+        (-5.0, 5.0)
+        """
         allocation, cost, price, duals = self._eagerly(samples, inputs, full=True)
         return Solution(allocation, cost, price, _by_constraint(self.problem, duals, allocation.shape[-1]))
 
@@ -136,7 +166,19 @@ class DROLayer(torch.nn.Module):
 
 
 class AllocationLayer(DROLayer):
-    """A `DROLayer` for an `AllocationProblem`: samples ``(..., N, K)`` in, allocations ``(..., K)`` out."""
+    """A `DROLayer` for an `AllocationProblem`: samples ``(..., N, K)`` in, allocations ``(..., K)`` out.
+
+    It has the same arguments and attributes, and the methods `DROLayer.forward` and `DROLayer.solve`.
+
+    Examples
+    --------
+    >>> problem = td.AllocationProblem(under_cost=5, over_cost=1)
+    >>> samples = torch.tensor([[80.0, 40.0], [110.0, 70.0]], requires_grad=True)
+    >>> allocation = td.AllocationLayer(problem)(samples)
+    >>> problem.loss(allocation, [120, 60]).backward()  # short in one region, and over in the other
+    >>> allocation.tolist(), samples.grad[1].tolist()
+    ([110.0, 70.0], [-5.0, 1.0])
+    """
 
     def __init__(self, problem: Problem, engine: str = "auto") -> None:
         if not getattr(problem, "by_region", False):

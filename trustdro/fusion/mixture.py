@@ -23,6 +23,12 @@ def fuse_mixture(trust: Any, quantiles: Any) -> torch.Tensor:
     Returns
     -------
     Tensor of shape (..., N, K).
+
+    Examples
+    --------
+    >>> quantiles = [[[100, 100, 100, 100]], [[200, 200, 200, 200]]]  # two sources, one region
+    >>> td.fuse_mixture([[0.75], [0.25]], quantiles).round().tolist()
+    [[100.0], [100.0], [100.0], [200.0]]
     """
     trust, quantiles = checked(trust, quantiles=quantiles)
     check_layout(trust, "quantiles", quantiles.shape[:-1])

@@ -31,6 +31,12 @@ def fuse_normal(trust: Any, mean: Any, std: Any, noise: Any) -> torch.Tensor:
     Returns
     -------
     Tensor of shape (..., N, K).
+
+    Examples
+    --------
+    >>> trust, mean, std = [[0.5], [0.5]], [[100], [200]], [[6], [8]]  # two sources, one region
+    >>> td.fuse_normal(trust, mean, std, noise=[[-1], [0], [1]]).round().tolist()
+    [[145.0], [150.0], [155.0]]
     """
     trust, mean, std, noise = checked(trust, mean=mean, std=std, noise=noise)
     check_layout(trust, "mean", mean.shape)

@@ -25,6 +25,14 @@ def fuse_quantiles(trust: Any, quantiles: Any, *, robust: bool = False) -> torch
     Returns
     -------
     Tensor of shape (..., N, K).
+
+    Examples
+    --------
+    >>> trust, quantiles = [[0.4], [0.4], [0.2]], [[[100]], [[100]], [[5000]]]  # the third source is wild
+    >>> td.fuse_quantiles(trust, quantiles).round().tolist()
+    [[1080.0]]
+    >>> td.fuse_quantiles(trust, quantiles, robust=True).round().tolist()  # it counts as 200
+    [[120.0]]
     """
     trust, quantiles = checked(trust, quantiles=quantiles)
     check_layout(trust, "quantiles", quantiles.shape[:-1])

@@ -40,14 +40,14 @@ class AllocationProblem(Problem):
 
     The loss is ``sum(under_cost * max(demand - x, 0) + over_cost * max(x - demand, 0))``. Among optimal
     allocations, the one with the least ``sum(usage * x**2 / m)`` is returned, where ``m`` is the mean of
-    each region's samples.
+    each region's samples. A problem never changes, and has its arguments as attributes.
 
     Parameters
     ----------
     under_cost, over_cost : number or shape (K,)
         The cost of a unit of unmet demand (c^u) and of a unit too many (c^o).
     budget : number, optional
-        B. None means no limit.
+        The paper's B. None means no limit.
     usage : number or shape (K,)
         The budget that one unit takes.
     radius : number
@@ -66,7 +66,7 @@ class AllocationProblem(Problem):
     min_shipment, max_shipment : number or shape (K,)
         Bounds on x, which the exact engine covers.
     pack_size : number or shape (K,)
-        Learners and backtests ship whole multiples of it, and `whole_units` rounds to them. 0 is no packs.
+        Learners and backtests ship whole multiples of it. 0 is no packs.
     extra_lead : whole number or shape (K,)
         For learners and backtests: a region's shipment arrives so many events after the round's own.
     transfer_cost : number or shape (K, K)
@@ -74,6 +74,21 @@ class AllocationProblem(Problem):
         unit that goes to k. Infinity means no road.
     cvar : number
         The share of the worst outcomes whose mean total cost is minimised. 1 is the plain mean.
+
+    Examples
+    --------
+    Shortage is dear, so each region gets the highest of four samples, if the budget allows.
+
+    >>> samples = [[80, 40], [90, 50], [100, 60], [110, 70]]
+    >>> problem = td.AllocationProblem(under_cost=[5, 8], over_cost=1)
+    >>> problem.solve(samples).allocation.round(2).tolist()
+    [110.0, 70.0]
+    >>> problem.with_budget(150).solve(samples).allocation.round(2).tolist()
+    [90.0, 60.0]
+    >>> problem.dimensions, problem.select([1]).under_cost.tolist()
+    (2, [8.0])
+    >>> problem.keeps_stock, problem.with_carry_over(0.9).keeps_stock
+    (False, True)
     """
 
     under_cost: Any
@@ -163,6 +178,7 @@ class AllocationProblem(Problem):
 
     @cached_property
     def dimensions(self) -> int | None:
+        """K, or None if no value is given by region, so that any number of regions will do."""
         return next(iter(self._lengths.values()), None)
 
     @cached_property
@@ -179,6 +195,7 @@ class AllocationProblem(Problem):
 
     @cached_property
     def keeps_stock(self) -> bool:
+        """Whether any region has a ``carry_over`` above zero."""
         return bool(self.carry_over.any())
 
     @cached_property
@@ -197,12 +214,15 @@ class AllocationProblem(Problem):
         return RegionValues(*(np.full(regions, values) for values in self.columns.values()))
 
     def with_carry_over(self, carry_over: Any) -> "AllocationProblem":
+        """The same problem with another ``carry_over``, a number or of shape (K,)."""
         return replace(self, carry_over=carry_over)
 
     def with_budget(self, budget: float | None) -> "AllocationProblem":
+        """The same problem with another budget. None means no limit."""
         return self if budget == self.budget else replace(self, budget=budget)
 
     def select(self, regions: Array) -> "AllocationProblem":
+        """The same problem, with its whole budget, on the regions at these positions."""
         if self.dimensions is None:
             return self
         part = {name: values[regions] for name, values in self.per_region(self.dimensions)._asdict().items()}

@@ -27,15 +27,23 @@ class Solution(Generic[Vector, Scalar]):
 
     Attributes
     ----------
-    allocation
-        The decision x, shape ``(..., K)``.
-    worst_case_cost
+    allocation : shape (..., K)
+        The decision x. That of a `DROProblem` has its ``size`` in place of K.
+    worst_case_cost : shape (...)
         The optimal value of (7). With ``cvar`` it is that of the worst share.
-    budget_price
+    budget_price : shape (...)
         How fast the worst-case cost falls as the budget grows. Zero without a budget.
-    duals
+    duals : tuple
         The dual of each of the problem's ``constraints``, in their order and with CVXPY's signs, of shape
         ``(..., *constraint.shape)``. It is None for a cone that is stated as a class, such as ``cp.SOC``.
+
+    Examples
+    --------
+    >>> solution = td.AllocationProblem(5, 1, budget=90).solve([[100.0]])
+    >>> solution.allocation.round(2).tolist(), round(solution.worst_case_cost, 2)
+    ([90.0], 50.0)
+    >>> round(solution.budget_price, 2), solution.duals
+    (5.0, ())
     """
 
     allocation: Vector
@@ -50,16 +58,25 @@ class WorstCase:
 
     Attributes
     ----------
-    atoms, weights
-        Shapes ``(A, K)`` and ``(A,)``. The weights sum to one.
-    expected_cost
+    atoms : shape (A, K)
+    weights : shape (A,)
+        The atoms' probabilities.
+    expected_cost : float
         The expected loss under this distribution.
-    supremum
+    supremum : float
         The decision's worst-case cost.
-    attained
+    attained : bool
         False when no distribution reaches the supremum, because ever less mass would have to move ever
         further. The atoms then hold a distribution that comes close, with a little mass far out. It is
         False with smoothing too, where the atoms are evenly spread in place of a density.
+
+    Examples
+    --------
+    >>> worst = td.AllocationProblem(5, 1, radius=2, order=2).worst_case([[100.0]], allocation=[90])
+    >>> worst.atoms.round(2).tolist(), worst.weights.round(2).tolist()
+    ([[102.0]], [1.0])
+    >>> round(worst.expected_cost, 2), round(worst.supremum, 2), worst.attained
+    (60.0, 60.0, True)
     """
 
     atoms: Array
@@ -248,11 +265,17 @@ class Problem(ABC):
             Leading dimensions broadcast. An allocation that is all NaN, as that of a failed batch element
             is, has the loss NaN and passes no gradient.
         **inputs
-            Those of `DROLayer`. The costs and the blocks' parameters change the loss. The rest is ignored.
+            The other keywords are those of `DROLayer.forward`. The costs and the blocks' parameters change
+            the loss, and the rest is ignored.
 
         Returns
         -------
         Shape ``(...)``: a differentiable tensor if any of these is a tensor, otherwise NumPy.
+
+        Examples
+        --------
+        >>> td.AllocationProblem(5, 1).loss([100, 50], [[110, 50], [100, 30]]).tolist()
+        [50.0, 20.0]
         """
         decision, outcome = as_tensor("allocation", allocation), as_tensor("demand", demand)
         if decision.ndim == 0 or outcome.ndim == 0:
@@ -288,7 +311,7 @@ class Problem(ABC):
 
     @takes_inputs
     def solve(self, samples: Any, engine: str = "auto", **inputs: Any) -> Solution[Array, float]:
-        """Solve (7) around ``samples``.
+        """Return the `Solution` of (7) around ``samples``, without gradients.
 
         Parameters
         ----------
@@ -296,16 +319,29 @@ class Problem(ABC):
             Outcomes, equally likely unless weighted. Those outside an interval support are moved onto it.
         engine : {"auto", "exact", "cvxpylayers"}
         **inputs
-            Those of `DROLayer`, for one instance.
+            The other keywords are those of `DROLayer.forward`, for one instance.
+
+        Examples
+        --------
+        >>> problem = td.AllocationProblem(5, 1)
+        >>> problem.solve([[80], [120]], weights=[9, 1]).allocation.round(2).tolist()
+        [80.0]
         """
         return HOOKS["solve"](self, samples, engine, inputs)
 
     @takes_inputs
     def worst_case(self, samples: Any, allocation: Any = None, **inputs: Any) -> WorstCase:
-        """Return the worst distribution within the radius of ``samples``, shape (N, K).
+        """Return the `WorstCase`: the worst distribution within the radius of ``samples``, shape (N, K).
 
-        It is worst for ``allocation``, by default the optimal one. The inputs are those of `DROLayer`, for
-        one instance. A failure is always raised.
+        It is worst for ``allocation``, by default the optimal one. The other keywords are those of
+        `DROLayer.forward`, for one instance. A failure is always raised. It does not cover transfers, a
+        `Recourse` or ``cvar``.
+
+        Examples
+        --------
+        >>> problem = td.AllocationProblem(5, 1, radius=2)
+        >>> round(problem.worst_case([[80], [120]]).supremum, 2)  # 20 on the samples, and 5 a unit moved
+        30.0
         """
         return HOOKS["worst_case"](self, samples, allocation, inputs)
 

@@ -34,6 +34,15 @@ class Block:
         order 2. The default is the problem's order, so 1 for the paper's metric.
     metric : invertible square matrix M, optional
         A move is measured as the norm of ``M @ move``. A call's ``metric`` scales the move first.
+
+    Examples
+    --------
+    The first 20 units of shortage cost 3 each and the rest cost 9. A unit spare costs 1.
+
+    >>> def tiered(x):
+    ...     return [td.Block([(-1, x[0]), (3, -3 * x[0]), (9, -9 * x[0] - 120)])]
+    >>> td.DROProblem(1, tiered).loss([100], [[90], [120], [130]]).tolist()
+    [10.0, 60.0, 150.0]
     """
 
     pieces: Sequence[tuple[Any, Any]]

@@ -35,6 +35,28 @@ class DROProblem(Problem):
         Takes x and returns a list of convex CVXPY constraints.
     radius, order, cvar
         As in `AllocationProblem`.
+
+    Attributes
+    ----------
+    budget : None
+        State a limit among the ``constraints``.
+
+    Examples
+    --------
+    One stock serves the demand of two shops, at 5 for a unit short and 1 for a unit spare.
+
+    >>> def pooled(x):
+    ...     return [td.Block([([5, 5], -5 * x[0]), ([-1, -1], x[0])])]
+    >>> problem = td.DROProblem(1, pooled, constraints=lambda x: [x >= 0], radius=1.0)
+    >>> problem.dimensions, problem.budget
+    (2, None)
+    >>> samples = [[100, 60], [50, 100]]
+    >>> problem.solve(samples).allocation.round(2).tolist()
+    [160.0]
+    >>> float(problem.loss([160], [100, 70]))
+    50.0
+    >>> round(float(problem.worst_case(samples).supremum), 2)
+    10.0
     """
 
     size: int
@@ -74,6 +96,7 @@ class DROProblem(Problem):
 
     @property
     def dimensions(self) -> int:
+        """K, the number of columns that samples must have: the sum of the blocks' dimensions."""
         return self._form.dimensions
 
     def decision_size(self, dimensions: int) -> int:

@@ -28,6 +28,18 @@ class Recourse:
         The length of demand.
     support : (lower, upper)
         The range of demand. Each end is a number or has one for each dimension.
+
+    Examples
+    --------
+    Staff cost 1 if hired ahead. Once demand is seen, overtime at 3 covers the rest.
+
+    >>> import cvxpy as cp
+    >>> def roster(hired, demand):
+    ...     overtime = cp.Variable(1, nonneg=True)
+    ...     return cp.Problem(cp.Minimize(hired[0] + 3 * overtime[0]), [hired + overtime >= demand])
+    >>> problem = td.DROProblem(1, td.Recourse(roster, dimensions=1))
+    >>> problem.solve([[10], [20], [30], [40]]).allocation.round(2).tolist()
+    [30.0]
     """
 
     program: Callable[[Any, Any], Any]

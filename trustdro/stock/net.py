@@ -38,6 +38,14 @@ def net_demand(paths: Any, stock: Any = 0.0, on_the_way: Any = None, carry_over:
     Returns
     -------
     Tensor of shape (..., N, K).
+
+    Examples
+    --------
+    Of 50 on hand and 30 on the way, one path leaves 20 for the next event, and the other nothing.
+
+    >>> paths = [[[60], [90]], [[100], [100]]]  # two events, two paths, one region
+    >>> td.net_demand(paths, stock=[50], on_the_way=[[30]]).tolist()
+    [[80.0], [100.0]]
     """
     paths = finite_tensor("paths", paths)
     if paths.ndim < 3 or 0 in paths.shape[-3:]:
@@ -97,6 +105,13 @@ def demand_paths(samples: Any) -> torch.Tensor:
     """Pair the samples of several events, shape (..., events, N, K), into independent paths of that shape.
 
     Each row of K regions stays whole, so the regions keep their dependence. Rows are ranked by their total.
+
+    Examples
+    --------
+    >>> samples = torch.arange(64.0).expand(2, 64)[..., None]  # two events with the same ascending samples
+    >>> paths = td.demand_paths(samples)
+    >>> tuple(paths.shape), bool(torch.corrcoef(paths[..., 0])[0, 1].abs() < 0.1)
+    ((2, 64, 1), True)
     """
     samples = finite_tensor("samples", samples)
     if samples.ndim < 3 or 0 in samples.shape[-3:]:

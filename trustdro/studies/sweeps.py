@@ -47,6 +47,17 @@ def sweep(
     Returns
     -------
     A DataFrame with a row per setting, in the grid's order: the arguments, then the results.
+
+    Examples
+    --------
+    >>> from trustdro.studies import sweep
+    >>> def run(under_cost):
+    ...     solution = td.AllocationProblem(under_cost, 1).solve([[80], [100], [120]])
+    ...     return {"sent": solution.allocation[0].round()}
+    >>> sweep(run, {"under_cost": [1, 5]})
+       under_cost   sent
+    0           1  100.0
+    1           5  120.0
     """
     if not grid or any(
         isinstance(values, str) or not isinstance(values, Iterable) for values in grid.values()

@@ -20,7 +20,15 @@ TEST_EVENTS = 100
 
 
 def wildfire_problem(regions: int = 3) -> AllocationProblem:
-    """The paper's baseline. Its budget of 1000 is for three regions, and grows in proportion."""
+    """Return the paper's `AllocationProblem`. Its budget of 1000 is for three regions, and grows with them.
+
+    Examples
+    --------
+    >>> from trustdro.studies import wildfire_problem
+    >>> problem = wildfire_problem(regions=6)
+    >>> float(problem.under_cost), float(problem.over_cost), problem.budget, problem.radius
+    (5000.0, 1000.0, 2000.0, 0.01)
+    """
     return AllocationProblem(under_cost=5000, over_cost=1000, budget=1000 * regions / 3, radius=0.01)
 
 
@@ -56,10 +64,22 @@ def simulate_wildfire(
     ----------
     events, sources, regions : int
         M, H and K.
+    seed : int
+        For the demand, and for the biases beyond the paper's two sources and three regions.
     bias : shape (H, K) or (M, H, K), optional
         Replaces the paper's biases, and sets H and K. With three axes it changes from event to event.
     test : bool
         Draw fresh events for the same sources, independent of those that ``seed`` gives otherwise.
+
+    Returns
+    -------
+    A `History`.
+
+    Examples
+    --------
+    >>> history = td.simulate_wildfire(events=20)
+    >>> history.sources, history.regions, history.demand.shape
+    (('drone', 'satellite'), ('north', 'central', 'south'), (20, 3))
     """
     whole_number("events", events, 1)
     bias = wildfire_bias(sources, regions, seed) if bias is None else as_array("bias", bias)
@@ -83,7 +103,17 @@ def simulate_wildfire(
 def fixed_trust_losses(
     problem: AllocationProblem, history: History, trust: Any, *, fusion: str = "normal", samples: int = 200
 ) -> Array:
-    """The loss at each event with ``trust``, shape (H, K), held fixed. The history must have no gaps."""
+    """Return the loss at each event, shape (M,), with ``trust``, shape (H, K), held fixed.
+
+    No source may be absent anywhere in the history. ``fusion`` and ``samples`` are as for `TrustLearner`.
+
+    Examples
+    --------
+    >>> from trustdro.studies import fixed_trust_losses
+    >>> history = td.History([td.Forecast.from_points([[80], [120]])] * 2, demand=[[110], [95]])
+    >>> fixed_trust_losses(td.AllocationProblem(5, 1), history, trust=[[0.5], [0.5]]).round(2).tolist()
+    [50.0, 5.0]
+    """
     weights = torch.tensor(as_array("trust", trust))
     if not all(forecast.present.all() for forecast in history.forecasts):
         raise InputError("a source is absent at some event; use backtest, which allows for that")

@@ -27,20 +27,55 @@ class Estimator(Protocol):
     def jointly(
         self, decide: Decide, parameters: Parameters, present: Array
     ) -> tuple[torch.Tensor, Gradient]:
-        """Return ``decide(parameters)`` and the way to its gradient. Trust has one only where ``present``."""
+        """Return ``decide(parameters)``, and a function that gives the gradient once the loss is known.
+
+        Parameters
+        ----------
+        decide : callable
+            From the parameters, as tensors by name, to the allocation.
+        parameters : dict of arrays
+            It has "trust", shape (H, K), and may have more.
+        present : booleans, shape (H, K)
+            Elsewhere the gradient in trust is zero.
+
+        Returns
+        -------
+        The allocation, and a function from ``loss(allocation)`` to the gradients by name.
+        """
         ...
 
     def __call__(
         self, decide: Loss, trust: Array, present: Array
     ) -> tuple[torch.Tensor, Callable[[Loss], Array]]:
-        """`jointly` for a decision that depends on trust alone."""
+        """Like `jointly`, for a ``decide`` that takes only trust, shape (H, K).
+
+        The gradient is then one array of that shape.
+        """
         allocation, gradient = self.jointly(lambda values: decide(values["trust"]), {"trust": trust}, present)
         return allocation, lambda loss: gradient(loss)["trust"]
 
 
 @dataclass(frozen=True)
 class Analytic(Estimator):
-    """Automatic differentiation through the fusion, the corrections and the engine: no further solve."""
+    """Automatic differentiation through the fusion, the corrections and the engine: no further solve.
+
+    Attributes
+    ----------
+    name : str
+        What a learner's ``gradient`` and the state file call it.
+
+    Examples
+    --------
+    >>> from trustdro.trust import Analytic
+    >>> estimator, trust, present = Analytic(), np.array([[0.5], [0.5]]), np.ones((2, 1), bool)
+    >>> means = torch.tensor([[80.0], [120.0]])
+    >>> allocation, gradient = estimator(lambda t: (t * means).sum(0), trust, present)
+    >>> allocation.tolist(), gradient(lambda x: 5 * (110 - x).sum()).tolist()
+    ([100.0], [[-400.0], [-600.0]])
+    >>> _, gradient = estimator.jointly(lambda p: (p["trust"] * means).sum(0), {"trust": trust}, present)
+    >>> estimator.name, gradient(torch.sum)["trust"].tolist()
+    ('analytic', [[80.0], [120.0]])
+    """
 
     name: ClassVar[str] = "analytic"
 
@@ -70,6 +105,23 @@ class FiniteDifference(Estimator):
     ----------
     step : float
         How far one entry is raised and lowered while the others, and the noise, stay fixed.
+
+    Attributes
+    ----------
+    name : str
+        What a learner's ``gradient`` and the state file call it.
+
+    Examples
+    --------
+    >>> from trustdro.trust import FiniteDifference
+    >>> estimator, trust, present = FiniteDifference(0.01), np.array([[0.5], [0.5]]), np.ones((2, 1), bool)
+    >>> means = torch.tensor([[80.0], [120.0]])
+    >>> allocation, gradient = estimator(lambda t: (t * means).sum(0), trust, present)
+    >>> gradient(lambda x: 5 * (110 - x).sum()).round().tolist()
+    [[-400.0], [-600.0]]
+    >>> _, gradient = estimator.jointly(lambda p: (p["trust"] * means).sum(0), {"trust": trust}, present)
+    >>> estimator.name, gradient(torch.sum)["trust"].round().tolist()
+    ('finite-difference', [[80.0], [120.0]])
     """
 
     step: float = 1e-3

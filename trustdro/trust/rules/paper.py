@@ -24,6 +24,26 @@ class PaperRule:
     ----------
     step_size : float
         w in the paper.
+
+    Attributes
+    ----------
+    name : str
+        What a learner's ``rule`` and the state file call it.
+    gradient : str
+    corrections : tuple of str
+        The estimator and the corrections that a learner with this rule takes by default.
+
+    Examples
+    --------
+    >>> from trustdro.trust import PaperRule
+    >>> rule = PaperRule(step_size=1e-3)
+    >>> rule.name, rule.gradient, rule.corrections
+    ('paper', 'finite-difference', ())
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule=rule)
+    >>> decision = learner.decide(td.Forecast.from_normal([[80], [120]], std=0))
+    >>> outcome = learner.observe([110])
+    >>> learner.trust.round(2).to_numpy().tolist()  # 0.5 + 0.4 and 0.5 + 0.6, over their sum
+    [[0.45], [0.55]]
     """
 
     step_size: float = 1e-3
