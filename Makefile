@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test lint notebooks dev
+.PHONY: train test lint notebooks docs dev
 
 train: .venv/installed
 	@$(BIN)/python scripts/train_trust.py $(ARGS)
@@ -19,6 +19,11 @@ lint: dev
 notebooks: dev
 	$(BIN)/python scripts/run_notebooks.py $(ARGS)
 
+docs: .venv/installed-docs
+	rm -rf build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
+
 dev: .venv/installed-dev
 
 .venv/installed: pyproject.toml constraints.txt
@@ -29,6 +34,10 @@ dev: .venv/installed-dev
 	@$(BIN)/python -c 'import pip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
 		|| $(PYTHON) -m venv --clear .venv || { rm -rf .venv; exit 1; }
 	$(INSTALL) ".[test]"
+	touch $@
+
+.venv/installed-docs: .venv/installed
+	$(INSTALL) ".[docs]"
 	touch $@
 
 .venv/installed-dev: .venv/installed
