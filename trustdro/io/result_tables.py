@@ -1,16 +1,17 @@
 """``allocations.csv`` and ``trust.csv`` from a learner's book, with what only the old file can tell."""
 
-import io
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from trustdro.io.writing import csv_text, inert
+from trustdro.io.csv_text import csv_text, inert, text_cells
 from trustdro.trust import TrustLearner
 
 KEYS = ["event", "region"]
 AMOUNTS = ["allocation", "demand", "loss"]
+TRUST = ["event", "source", "region", "trust"]
 
 
 def allocations(text: str, learner: TrustLearner, *, inherited: int) -> str:
@@ -19,17 +20,19 @@ def allocations(text: str, learner: TrustLearner, *, inherited: int) -> str:
     The first ``inherited`` rounds come from an older state, which kept neither former costs nor, in
     version 1, former allocations. Their rows stay as they are until a fact changes.
     """
-    new = _cells(csv_text(learner.allocation_table()))
-    old = _recognised(text, KEYS + AMOUNTS, learner.book.calendar.events) if text else new
+    table = learner.allocation_table()
+    drawn = csv_text(table)
+    old = _recognised(text or drawn, KEYS + AMOUNTS, learner.book.calendar.events)
+    if not inherited and set(old) <= set(table):
+        return drawn
+    new = text_cells(drawn)
     both = new[KEYS].merge(old.drop_duplicates(KEYS), how="left").fillna("")
-    facts = [name for name in new.columns[2:] if name != "loss"]
-    before = both.reindex(columns=facts).fillna({"shipped": both["allocation"]})
-    same = np.isclose(_numbers(before), _numbers(new[facts]), rtol=1e-9, atol=0, equal_nan=True).all(1)
     inherited_rows = new["event"].isin([inert(event) for event in learner.events[:inherited]])
-    kept = (inherited_rows & same) | (new["allocation"] == "")
+    kept = new["allocation"] == ""
+    kept[inherited_rows] |= _have_the_same_facts(both[inherited_rows], new[inherited_rows])
     new.loc[kept, AMOUNTS] = both.loc[kept, AMOUNTS]
     table = new.join(both.drop(columns=list(new), errors="ignore"))
-    return table[table["allocation"] != ""].to_csv(index=False, lineterminator="\n")
+    return csv_text(table[table["allocation"] != ""], verbatim=True)
 
 
 def trust(text: str, learner: TrustLearner) -> str:
@@ -41,17 +44,33 @@ def trust(text: str, learner: TrustLearner) -> str:
             parts.append(pd.Series(advice.trust.ravel(), index, name="trust")[advice.trust.ravel() > 0])
     if not parts:
         return text
-    new = _cells(csv_text(pd.concat(parts).rename_axis(["event", "source", "region"]).reset_index()))
-    old = _recognised(text, list(new), learner.events)
+    new = text_cells(csv_text(pd.concat(parts).rename_axis(TRUST[:-1]).reset_index()))
+    header, settled, rest = _split(text, new["event"].unique())
+    old = _recognised(header + rest, TRUST, learner.events)
     place = {inert(event): index for index, event in enumerate(learner.events)}
     joined = pd.concat([old[~old["event"].isin(new["event"])], new])
-    return joined.sort_values("event", key=lambda events: events.map(place), kind="stable").to_csv(
-        index=False, lineterminator="\n"
-    )
+    joined = joined.sort_values("event", key=lambda events: events.map(place), kind="stable")
+    header, line_end, rest = csv_text(joined, verbatim=True).partition("\n")
+    return "".join([header, line_end, settled, rest])
 
 
-def _cells(text: str) -> pd.DataFrame:
-    return pd.read_csv(io.StringIO(text), dtype=str, keep_default_na=False)
+def _split(text: str, events: Sequence[str]) -> tuple[str, str, str]:
+    """The header, the rows that need not be parsed, and the rest, which has all rows of these events."""
+    header = ",".join(TRUST) + "\n"
+    if not text.startswith(header) or '\n"' in text:
+        return "", "", text
+    found = re.search(f"\n(?:{'|'.join(map(re.escape, events))}),", text)
+    first = found.start() if found else len(text) - 1
+    end = max(text.rfind("\n", 0, first) + 1, len(header))  # with one older row, to know the table by
+    if text.count('"', 0, end) % 2:  # a name that spans lines
+        return "", "", text
+    return header, text[len(header) : end], text[end:]
+
+
+def _have_the_same_facts(old: pd.DataFrame, new: pd.DataFrame) -> np.ndarray:
+    facts = [name for name in new.columns[2:] if name != "loss"]
+    before = old.reindex(columns=facts).fillna({"shipped": old["allocation"]})
+    return np.isclose(_numbers(before), _numbers(new[facts]), rtol=1e-9, atol=0, equal_nan=True).all(1)
 
 
 def _numbers(cells: pd.DataFrame) -> np.ndarray:
@@ -59,7 +78,7 @@ def _numbers(cells: pd.DataFrame) -> np.ndarray:
 
 
 def _recognised(text: str, columns: Sequence[str], events: Sequence[str]) -> pd.DataFrame:
-    old = _cells(text)
-    if not set(columns) <= set(old) or not old["event"].isin([inert(event) for event in events]).all():
+    old = text_cells(text)
+    if not set(columns) <= set(old) or not set(old["event"].unique()) <= set(map(inert, events)):
         raise ValueError("it is not the table that trustdro wrote")
     return old

@@ -1,14 +1,13 @@
-"""Writes files so that a crash cannot leave half of one, and names cannot become formulas."""
+"""Writes files so that a crash cannot leave half of one."""
 
 import contextlib
 import os
-import re
 import shutil
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
-import pandas as pd
+from trustdro.io.csv_text import csv_text as csv_text
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -81,16 +80,3 @@ def _sync_folder(folder: Path) -> None:
             _sync(handle)
         finally:
             os.close(handle)
-
-
-def inert(cell: object) -> object:
-    """A spreadsheet shows text that starts with an apostrophe, and never runs it."""
-    if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell):
-        return f"'{cell}"
-    return cell
-
-
-def csv_text(table: pd.DataFrame) -> str:
-    text_columns = table.select_dtypes(exclude="number").columns
-    safe = table.assign(**{column: table[column].map(inert) for column in text_columns})
-    return safe.to_csv(index=False, lineterminator="\n")
