@@ -14,6 +14,7 @@ from trustdro.data import Forecast
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io import state as storage
+from trustdro.io.csv_text import csv_text
 from trustdro.io.next_round import known_regions, read_next_round
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import warn_of_totals
@@ -21,11 +22,11 @@ from trustdro.io.regions import read_regions, read_stock
 from trustdro.io.shipments import record_shipments
 from trustdro.io.supply import read_supply
 from trustdro.io.transfers import read_transfers
-from trustdro.io.writing import csv_text
 from trustdro.labels import amount, positions
 from trustdro.problem.transfers import roads_among
 from trustdro.stock.counts import Count
 from trustdro.trust import Decision, TrustLearner
+from trustdro.trust.text import AllocationText
 
 
 def run(
@@ -172,14 +173,11 @@ def _journey(decision: Decision) -> dict[str, Any]:
 def _show(decision: Decision, places: dict[str, str]) -> None:
     say(f"Allocation for {decision.event}" + " and later" * (len(set(decision.arrivals)) > 1))
     say()
-    show_table(*decision.cells(places))
-    for note in (*decision.footnotes(places), *decision.remarks):
+    text = AllocationText(decision, places)
+    show_table(text.header, text.rows, total=text.total)
+    selection = text.selection and f"{text.selection} With --csv or --json, all regions are printed."
+    for note in filter(None, (selection, *text.footnotes, *decision.remarks, text.spending)):
         say(note)
-    if decision.budget is None:
-        say(f"This takes {amount(decision.budget_used)}. There is no budget.")
-    else:
-        worth = amount(decision.budget_price)
-        say(
-            f"This takes {amount(decision.budget_used)} of the budget of {amount(decision.budget)}. "
-            f"One more unit of budget would save {worth} in expected cost."
-        )
+    if decision.budget is not None:
+        worth = amount(float(f"{decision.budget_price:.3g}"))
+        say(f"One more unit of budget would save {worth} in expected cost.")

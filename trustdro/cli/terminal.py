@@ -53,16 +53,19 @@ def progress(items: Sequence[Any], description: str) -> Iterable[Any]:
     return track(items, description.ljust(9), console=Console(stderr=True))
 
 
-def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, total: Sequence[str] = ()) -> None:
     """Names on the left and numbers on the right. Nothing is read as markup or cut short."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table = Table(
+        box=box.SIMPLE if total else box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_footer=bool(total)
+    )
     for index, title in enumerate(header):
-        table.add_column(Text(printable(title)), justify="right" if index else "left")
+        footer = Text(total[index] if total else "")
+        table.add_column(Text(printable(title)), footer, justify="right" if index else "left")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     Console(width=10_000).print(table)

@@ -18,6 +18,7 @@ PALETTE = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#7f
 WIDTH = 10.0
 MOST_PANELS = 60
 MOST_COLUMNS = 80
+FEW_PANELS, FEW_COLUMNS = 8, 24  # where there are too many regions to show them all
 
 
 def _label(name: str, width: int = 28) -> str:
@@ -148,14 +149,17 @@ def plot_trust_over_time(result: Backtest, places: Mapping[str, str] | None = No
     return figure
 
 
-def _largest(result: Backtest, most: int) -> Array:
+def _largest(result: Backtest, *, all_up_to: int, otherwise: int) -> Array:
     """The regions with the most allocated, in the history's order."""
+    most = all_up_to if len(result.history.regions) <= all_up_to else otherwise
     return np.sort(np.argsort(-np.nansum(result.allocations, 0), kind="stable")[:most])
 
 
 def plot_trust_map(result: Backtest, places: Mapping[str, str] | None = None) -> Figure:
-    """The final trust of each source in each region, for up to the 80 largest regions."""
-    shown = [result.history.regions[k] for k in _largest(result, MOST_COLUMNS)]
+    """The final trust of each source in each region, or of over 80 regions in the 24 largest."""
+    shown = [
+        result.history.regions[k] for k in _largest(result, all_up_to=MOST_COLUMNS, otherwise=FEW_COLUMNS)
+    ]
     trust = result.learner.trust.reindex(columns=shown).dropna(axis=1)
     trust = trust.loc[trust.mean(axis=1).sort_values(ascending=False, kind="stable").index]
     rows, columns = trust.shape
@@ -193,7 +197,7 @@ def plot_trust_map(result: Backtest, places: Mapping[str, str] | None = None) ->
 
 def plot_allocations(result: Backtest, places: Mapping[str, str] | None = None) -> Figure:
     """Allocation against demand, one panel for each of up to the 60 largest regions, under their total."""
-    history, shown = result.history, _largest(result, MOST_PANELS)
+    history, shown = result.history, _largest(result, all_up_to=MOST_PANELS, otherwise=FEW_PANELS)
     columns = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 4
     rows, small, total_rows = math.ceil(len(shown) / columns), columns > 2, int(columns > 1)
     ratios = [2 if small else 1] * total_rows + [1] * rows

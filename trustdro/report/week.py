@@ -12,6 +12,7 @@ from trustdro.book.accounts import least_shortage
 from trustdro.evaluation.trial import NOT_OBSERVED
 from trustdro.labels import amount, printable
 from trustdro.trust import TrustLearner
+from trustdro.trust.text import AllocationText
 
 MOST_EVENTS = 12
 PARTS = ("notes", "latest", "since")
@@ -31,6 +32,7 @@ def templates() -> jinja2.Environment:
         "share": lambda v, digits=0: f"{v:.{digits}%}" if v == v else "",
     }
     environment.filters["ratio"] = lambda value: f"{value:.3f}" if value == value else ""
+    environment.globals["AllocationText"] = AllocationText
     return environment
 
 

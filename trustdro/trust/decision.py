@@ -13,6 +13,7 @@ from trustdro.labels import amount, event_key, listing
 from trustdro.problem import Problem, Solution
 from trustdro.problem.transfers import roads
 from trustdro.stock.pricing import Depot
+from trustdro.trust.text import AllocationText
 from trustdro.validation import Array
 
 if TYPE_CHECKING:
@@ -135,43 +136,9 @@ class Decision:
         return pd.DataFrame({"region": self.regions, **columns, **stock, **arrives, **flags})
 
     def cells(self, places: Mapping[str, str]) -> tuple[list[str], list[list[str]]]:
-        """The table as text for people: its header and rows.
-
-        A band of no width that nothing bears out is a "?", and a flagged region has a "(!)".
-        """
-        titles = (
-            {"allocation": "allocation"}
-            if self.on_hand is None
-            else {"on_hand": "on hand", "on_the_way": "on the way", "allocation": "to send"}
-        )
-        titles |= {} if self.for_later is None else {"for_later": "of that for later"}
-        titles |= {
-            "low": "forecast 5%",
-            "median": "median",
-            "high": "95%",
-            "expected_shortage": "expected shortage",
-        }
-        rows = []
-        for row in self.table().to_dict("records"):
-            unknown = (
-                ("low", "high", "expected_shortage")
-                if row["low"] == row["high"] and not self.spread_known
-                else ()
-            )
-            rows.append(
-                [
-                    places.get(row["region"], row["region"]) + " (!)" * (row["region"] in self.flags),
-                    *("?" if key in unknown else amount(row[key]) for key in titles),
-                    *([row["arrives"]] if self.arrivals else []),
-                ]
-            )
-        return ["region", *titles.values(), *["arrives for"] * bool(self.arrivals)], rows + [
-            [places.get(name, name), "no forecast"] for name in self.uncovered
-        ]
-
-    def footnotes(self, places: Mapping[str, str]) -> list[str]:
-        """The reason for each "(!)" in `cells`."""
-        return [f"(!) {places.get(region, region)}: {reason}." for region, reason in self.flags.items()]
+        """The table as text for people: its header and rows."""
+        text = AllocationText(self, places)
+        return text.header, text.rows
 
     @property
     def journey(self) -> str:
@@ -219,8 +186,10 @@ class Decision:
     @property
     def assumption(self) -> str:
         """What was taken on a backtest's word, if anything."""
+        if self.assumed is None:
+            return ""
         parts, dust = [], 1e-6 * np.abs(self.samples).max()
-        for amounts, state in zip(self.assumed or (), ("on hand", "on the way"), strict=False):
+        for amounts, state in zip(self.assumed, ("on hand", "on the way"), strict=True):
             if (largest := np.argsort(-amounts, kind="stable")[: np.count_nonzero(amounts > dust)]).size:
                 shares = ", ".join(f"{self.regions[k]} {amount(amounts[k])}" for k in largest[:4])
                 parts.append(f"{amount(amounts.sum())} {state} ({shares}{', ...' * (len(largest) > 4)})")
