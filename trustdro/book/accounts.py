@@ -56,25 +56,37 @@ def account(stock: Stock, event: str, *, keeps_stock: bool) -> dict[str, Array]:
 
 def least_shortage(shortage: Array, sold_out: Array) -> Array:
     """Demand less what was there, with a sold-out demand taken to be at least all of that."""
-    return np.where(sold_out & (shortage < 0), 0.0, shortage)
+    return np.where(sold_out & (shortage < 0), 0.0, shortage) if sold_out.any() else shortage
 
 
 def warn_if_capped(stock: Stock, cells: Mapping[str, Collection[str]], *, keeps_stock: bool) -> None:
     """Among these regions by event, of which nobody has said whether they sold out."""
-    capped = []
-    for event, regions in cells.items():
-        columns = account(stock, event, keeps_stock=keeps_stock)
-        there = columns.get("stock", 0) + columns.get("shipped", columns["allocation"])
-        all_went = np.isclose(columns["demand"], there, rtol=1e-9, atol=0) & (there > 0)
-        all_went &= ~stock.book.sold_out(event, stock.costs.regions)
-        capped += [(event, region) for region in compress(stock.costs.regions, all_went) if region in regions]
+    accounts = {event: account(stock, event, keeps_stock=keeps_stock) for event in cells}
+    warn_of_capped(
+        [cell for event in cells for cell in capped_in(accounts[event], stock, event, cells[event])]
+    )
+
+
+def capped_in(
+    columns: Mapping[str, Array], stock: Stock, event: str, regions: Collection[str]
+) -> list[tuple[str, str]]:
+    """The event with each of these regions whose demand, by its `account`, is just all that was there."""
+    there = columns.get("stock", 0) + columns.get("shipped", columns["allocation"])
+    if not (all_went := np.abs(columns["demand"] - there) < 1e-9 * there).any():
+        return []
+    all_went &= ~stock.book.sold_out(event, stock.costs.regions)
+    among = set(regions)
+    return [(event, region) for region in compress(stock.costs.regions, all_went) if region in among]
+
+
+def warn_of_capped(capped: list[tuple[str, str]]) -> None:
     if capped:
         event, region = capped[-1]
         message = (
             f"{len(capped):,} outcome(s), such as {region!r} at {event}, equal all the stock there was, so "
             "they may be sales that were capped; say so with sold_out"
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warnings.warn(message, DataWarning, stacklevel=4)
 
 
 def table_of(stock: Stock, events: Iterable[str], *, keeps_stock: bool) -> "pd.DataFrame":

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Costs:
     carry_over: Array
     transfer_cost: Array = field(default_factory=lambda: np.array(np.inf))  # finite where there is a road
 
-    @property
+    @cached_property
     def has_transfers(self) -> bool:
         return bool(np.isfinite(self.transfer_cost).any())
 

@@ -1,9 +1,8 @@
 """The book: what was needed, shipped and counted, and beside that what was advised."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress
+from itertools import compress, filterfalse
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from trustdro.validation import Array
 # Notes, of which only the latest counts: the forecast that stands in for unknown demand, and the instant of
 # the newest release that repeated a value.
 NOTES = ("expected", "confirmed")
+SENT: tuple[Kind, ...] = ("shipment", "share")  # the second goes first
 EVER = Moment()
 
 
@@ -28,6 +28,8 @@ def filled(values: Array, otherwise: Array) -> Array:
 
 def at_own_events(row_of: Callable[[str], Array], events: Sequence[str]) -> Array:
     """For each region, its entry in the row of its own event. A single event is that of all."""
+    if len(events) == 1:
+        return row_of(events[0])
     rows = {event: row_of(event) for event in dict.fromkeys(events)}
     if len(rows) == 1:
         return rows[events[0]]
@@ -125,15 +127,20 @@ class Book:
 
     def values(self, kind: Kind, event: str, moment: Moment = EVER) -> Mapping[str, float]:
         """By region, the last value that is known at this moment."""
-        known = [f.values for f in self.of(kind).get(event, ()) if moment.knows(f, self.calendar)]
-        return known[0] if len(known) == 1 else {r: value for part in known for r, value in part.items()}
+        known = self._known(kind, event, moment)
+        return (
+            known[0].values if len(known) == 1 else {r: v for fact in known for r, v in fact.values.items()}
+        )
 
     def row(self, kind: Kind, event: str, regions: tuple[str, ...], moment: Moment = EVER) -> Array:
         """`values` in this order, with NaN for the rest."""
-        values = self.values(kind, event, moment)
-        return (
-            np.array([values.get(r, math.nan) for r in regions]) if values else np.full(len(regions), np.nan)
-        )
+        if not (known := self._known(kind, event, moment)):
+            return np.full(len(regions), np.nan)
+        whole = known[0] if len(known) == 1 else Fact(kind, event, self.values(kind, event, moment))
+        return whole.row(regions).copy()
+
+    def _known(self, kind: Kind, event: str, moment: Moment) -> list[Fact]:
+        return [fact for fact in self.of(kind).get(event, ()) if moment.knows(fact, self.calendar)]
 
     def sold_out(self, event: str, regions: tuple[str, ...], moment: Moment = EVER) -> Array:
         """Where the demand that is known at this moment is a lower bound."""
@@ -148,6 +155,8 @@ class Book:
     def advised(self, event: str, regions: tuple[str, ...]) -> Array:
         if (advice := self.arriving.get(event)) is None:
             return np.zeros(len(regions))
+        if regions == advice.regions:
+            return advice.allocation.copy()
         columns = positions(regions, advice.regions)
         return np.where(columns >= 0, advice.allocation[..., columns], 0.0)
 
@@ -156,14 +165,14 @@ class Book:
         return {**self.values("shipment", event), **self.values("share", event)}
 
     def shipped(self, event: str, regions: tuple[str, ...]) -> Array:
-        sent = filled(self.row("share", event, regions), self.row("shipment", event, regions))
-        return filled(sent, self.advised(event, regions))
+        shipped = self.advised(event, regions)
+        for kind in SENT:
+            if event in self.of(kind):
+                shipped = filled(self.row(kind, event, regions), shipped)
+        return shipped
 
     def missing(self, event: str) -> tuple[str, ...]:
         """The regions that were allocated to and have no outcome yet."""
-        recorded = self.values("demand", event)
-        return (
-            tuple(r for r in self.arriving[event].regions if r not in recorded)
-            if event in self.arriving
-            else ()
-        )
+        if event not in self.arriving:
+            return ()
+        return tuple(filterfalse(self.values("demand", event).__contains__, self.arriving[event].regions))

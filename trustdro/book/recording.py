@@ -20,6 +20,10 @@ class News(NamedTuple):
 def news_in(book: Book, report: Report, regions: Collection[str], *, revise: bool) -> News:
     """Each of these regions is judged alone, and takes no version that is older than its own."""
     event, as_of, recorded = report.event, report.as_of, book.values("demand", report.event)
+    if not recorded and as_of is None:  # the usual case
+        first = {region: value for region, value in report.demand.items() if region in regions}
+        sold_out = tuple(sorted(first.keys() & set(report.sold_out))) if report.sold_out else ()
+        return News(first, {}, (Fact("demand", event, first, None, report.nominal, sold_out),))
     outdated = _outdated(book, report)
     given = {r: value for r, value in report.demand.items() if r in regions and r not in outdated}
     first = {region: value for region, value in given.items() if region not in recorded}

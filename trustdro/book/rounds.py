@@ -2,7 +2,12 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import repeat
 from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from trustdro.validation import Array
 
 if TYPE_CHECKING:
     from trustdro.data import Forecast
@@ -111,3 +116,11 @@ class Fact:
     as_of: str | None = None
     nominal: bool = False
     sold_out: Collection[str] = ()  # where demand is a lower bound
+
+    def row(self, regions: tuple[str, ...]) -> Array:
+        """The values in this order, with NaN for the rest. The last one is kept, so do not change it."""
+        kept, row = vars(self).get("_row", (None, None))
+        if kept is not regions and kept != regions:
+            row = np.fromiter(map(self.values.get, regions, repeat(np.nan)), float, len(regions))
+            vars(self)["_row"] = regions, row
+        return row

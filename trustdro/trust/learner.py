@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trustdro.book.accounts import account, table_of, warn_if_capped
+from trustdro.book.accounts import account, capped_in, table_of, warn_if_capped, warn_of_capped
 from trustdro.book.costs import FormerCosts
 from trustdro.book.facts import EVER, Book
 from trustdro.book.fold import Memo, Stock
@@ -283,7 +283,7 @@ class TrustLearner:
         label = self._event_for(event)
         listed = self._listed(label)
         given = by_region("demand", demand, listed)
-        if given and not set(given) & {*listed, *self.roster.regions}:
+        if given and given.keys().isdisjoint((*listed, *self.roster.regions)):
             raise InputError(f"demand names {listing(given)}, but event {label!r} has {listing(listed)}")
         if label not in self.book.calendar.place and not fits(self.book.calendar.events, label):
             message = (
@@ -292,10 +292,7 @@ class TrustLearner:
             warnings.warn(message, DataWarning, stacklevel=2)
         marked = arguments.marked("sold_out", sold_out, listed=listed, among=given)
         report = Report(label, given, None if as_of is None else str(as_of), sold_out=marked)
-        outcome = self._record(report, revise=revise)
-        if sold_out is None and self.problem.by_region:
-            self.warn_if_capped({label: set(outcome.recorded)})
-        return outcome
+        return self._record(report, revise=revise, may_be_capped=sold_out is None)
 
     def record_shipment(self, shipped: Any, event: object) -> dict[str, float]:
         """Record what was really sent to arrive for an event. It replaces the advice in stock and losses.
@@ -492,14 +489,14 @@ class TrustLearner:
             raise InputError(f"no decision was made for event {label!r}")
         return label
 
-    def _record(self, report: Report, *, revise: bool) -> Outcome:
+    def _record(self, report: Report, *, revise: bool, may_be_capped: bool = False) -> Outcome:
         """With stock, demand draws on it even where nothing was allocated."""
         event, missing = report.event, self.book.missing(report.event)
         regions = self.roster.regions if self.problem.keeps_stock else self.book.arriving[event].regions
         if report.sold_out and not self.problem.by_region:
             raise InputError("only an AllocationProblem can sell out")
         news = news_in(self.book, report, set(regions), revise=revise)
-        new = tuple(region for region in missing if region in news.first)
+        new = tuple(filter(news.first.__contains__, missing))
         if not self.problem.by_region and 0 < len(new) < len(missing):
             raise InputError(
                 f"a DROProblem needs the whole outcome; {listing(set(missing) - set(new))} is missing"
@@ -507,16 +504,17 @@ class TrustLearner:
         loss = 0.0
         if new and not self.problem.by_region:
             loss = float(self.problem.loss(self.book.advice[event].allocation, [news.first[r] for r in new]))
-        linked = bool(new) and self._known(EVER).costs_at(event).has_transfers
+        known, keeps_stock = self._known(EVER), self._has_kept_stock
+        linked = bool(new) and known.costs_at(event).has_transfers
         if linked:  # the news changes the transfers among the other regions too
-            before = account(self._known(EVER), event, keeps_stock=self._has_kept_stock)["loss"]
-            loss = -float(np.nansum(before))
+            loss = -float(np.nansum(account(known, event, keeps_stock=keeps_stock)["loss"]))
         for fact in news.facts:
             self.book.add(fact)
         if new and self.problem.by_region:
-            losses = account(self._known(EVER), event, keeps_stock=self._has_kept_stock)["loss"]
-            changed = slice(None) if linked else positions(new, self.roster.regions)
-            loss += float(np.nansum(losses[changed]))
+            columns = account(known, event, keeps_stock=keeps_stock)
+            losses = columns["loss"] if linked else columns["loss"][positions(new, self.roster.regions)]
+            loss += float(losses.sum(where=losses == losses))
+            warn_of_capped(capped_in(columns, known, event, new) if may_be_capped else [])
         return Outcome(event, new, loss, news.revised)
 
 
