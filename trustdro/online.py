@@ -1,5 +1,6 @@
 """Online learning that trust and the corrections share: exponential weights, and AdaGrad without a unit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -12,6 +13,9 @@ Memory: TypeAlias = dict[str, Array]
 
 Shapes: TypeAlias = dict[str, tuple[int, ...]]
 
+PullBack: TypeAlias = Callable[[Array], tuple[Array, Memory]]
+"""From the gradient in a stage's result to those in its samples and in its parameters."""
+
 MEMORY = 0.98  # what running sums keep from one event to the next
 TYPICAL = 0.9  # what the usual loss keeps
 RECENCY = 0.95  # what regret keeps
@@ -22,6 +26,8 @@ FAINT = 1e-3  # of a usual loss: AdaGrad does not blow a smaller gradient up to 
 
 def divide(top: Array, bottom: Array | float) -> Array:
     """Divide, with zero where the bottom is zero. The caller sees to it that the ratio is bounded."""
+    if isinstance(bottom, float):
+        return top / (bottom if bottom > 0 else np.inf)
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
@@ -32,6 +38,19 @@ def bounded(value: Array, limit: Array | float) -> Array:
 def ramp(value: Array, full: Array | float) -> Array:
     """``min(value / full, 1)``: what ``value > 0`` would say, without its jump."""
     return divide(value, np.maximum(value, full))
+
+
+def softmax(logits: Array) -> Array:
+    """SciPy's takes several times as long on so few numbers."""
+    odds = np.exp(logits - logits.max())
+    return odds / odds.sum()
+
+
+def mixed(shares: Array, candidates: Array) -> Array:
+    """``sum_c shares[..., c] * candidates[c]``."""
+    return (shares @ candidates.reshape(len(candidates), -1)).reshape(
+        shares.shape[:-1] + candidates.shape[1:]
+    )
 
 
 def padded(array: Array, *shape: int) -> Array:
@@ -84,21 +103,20 @@ def usual_loss(typical: Array, loss: Array, size: Array, *, least: Array | float
     Dividing by an event's own loss instead would hide the rare large losses that costs are set to avoid. The
     event counts in the mean, so its loss is at most ``1 / (1 - TYPICAL)`` times the usual one.
     """
-    added = np.array([divide(loss, size), np.ones_like(size)])
-    typical = np.where(size > 0, TYPICAL * typical + added, typical)
+    if size > 0:
+        typical = TYPICAL * typical + np.array([loss / size, 1.0])
     return size * divide(typical[0], typical[1]) + least, typical
 
 
 def weights(regret: Array, head_start: Array | float = 0.0) -> Array:
-    """Exponential weights over the candidates on axis 0."""
-    odds = np.exp(head_start - regret + regret.min(0))
-    return odds / odds.sum(0) * (1 - RESERVE) + RESERVE / len(odds)
+    """Exponential weights over the candidates."""
+    return softmax(head_start - regret) * (1 - RESERVE) + RESERVE / len(regret)
 
 
 def add_regret(regret: Array, relative_loss: Array, *, recency: float = RECENCY) -> Array:
     """Add losses, in units of a usual one, and measure from the best candidate."""
     regret = recency * regret + relative_loss
-    return np.minimum(regret - regret.min(0), WORST_REGRET)
+    return np.minimum(regret - regret.min(), WORST_REGRET)
 
 
 def adaptive_step(gradient: Array, accumulator: Array, power: Array) -> tuple[Array, Array]:

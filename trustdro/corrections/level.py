@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from trustdro.corrections.base import Feedback, Setting, Situation
-from trustdro.online import Memory, Shapes, adaptive_step, add_regret, bounded, divide, weights
+from trustdro.online import Memory, PullBack, Shapes, adaptive_step, add_regret, bounded, divide, weights
+from trustdro.validation import Array
 
 STEP = 0.2
 LARGEST_GROWTH = 0.35  # so the factor lies between 0.7 and 1.42
@@ -30,6 +31,12 @@ class Level:
 
     def apply(self, samples: torch.Tensor, parameters: dict[str, Any], notes: Memory) -> torch.Tensor:
         return samples * parameters["factor"]
+
+    def on_arrays(self, samples: Array, parameters: Memory, notes: Memory) -> tuple[Array, PullBack]:
+        def pull_back(upstream: Array) -> tuple[Array, Memory]:
+            return upstream * parameters["factor"], {"factor": np.einsum("nk,nk->k", upstream, samples)}
+
+        return samples * parameters["factor"], pull_back
 
     def learn(self, memory: Memory, feedback: Feedback) -> Memory:
         score, setting = feedback.score, feedback.setting

@@ -1,24 +1,27 @@
 """Three distributions around the fused median, averaged quantile by quantile in the mix that does best."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from scipy.special import softmax
 
 from trustdro.corrections.base import Feedback, Setting, Situation
 from trustdro.corrections.spread import limits, mix, scale, shape
+from trustdro.corrections.spread.samples import corrected, median_of, pulled_back
 from trustdro.data.forecasts import even_levels
-from trustdro.online import Memory, Shapes, bounded, divide, ramp
+from trustdro.online import Memory, PullBack, Shapes, bounded, divide, ramp, softmax
 from trustdro.validation import Array
 
 POINT = 0.01  # of the scale: a narrower stated distribution is more and more taken as a point
 MEANINGLESS = 1000.0  # an error of over this many scales says less and less about other errors
+ALL = slice(None)
 
 
-@dataclass(frozen=True)
-class Notes:
+@dataclass(frozen=True, eq=False)
+class Notes(Mapping[str, Array]):
     """What a decision keeps for `Spread.apply` and `Spread.learn`. The last axis is the regions'."""
 
     scale: Array
@@ -30,13 +33,44 @@ class Notes:
     reach: Array
     has_spread: Array  # 0 for a point, and 1 for a distribution
     pooled: Array  # (N, 1): Z, less its median
-    errors: Array  # (N, K): E
+    ranked: Array  # (n, K): the region's last errors in ascending order
+    count: Array  # how many of those rows each region fills
+    credence: Array  # their share of E; the pooled errors count as two more
     own: Array  # E's share of the learned distribution
     events: Array  # how many had taught by then
 
-    def parts(self) -> Array:
-        """The own and the pooled errors within the reach, shape (2, N, K)."""
-        return bounded(np.array([self.errors, self.scale * (self.pooled + self.shift)]), self.reach)
+    @classmethod
+    def of(cls, notes: Mapping[str, Array]) -> "Notes":
+        return notes if isinstance(notes, cls) else cls(**notes)
+
+    def __getitem__(self, name: str) -> Array:
+        return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__dataclass_fields__)
+
+    def __len__(self) -> int:
+        return len(self.__dataclass_fields__)
+
+    @cached_property
+    def parts(self) -> tuple[Array, Array]:
+        """The own and the pooled errors within the reach, each (N, K)."""
+        pooled = self.scale * (self.pooled + self.shift)
+        own = _between(pooled, shape.quantiles(self.ranked, self.count, len(pooled)), self.credence)
+        if (np.abs([own[0], own[-1], pooled[0], pooled[-1]]) <= self.reach).all():
+            return own, pooled
+        return bounded(own, self.reach), bounded(pooled, self.reach)
+
+    def errors(self, rows: Array | slice = ALL) -> Array:
+        """The learned distribution less the fused median."""
+        own, pooled = self.parts
+        return _between(pooled[rows], own[rows], self.own)
+
+
+def _between(start: Array, end: Array, share: Array) -> Array:
+    found = end - start
+    found *= share
+    return np.add(found, start, out=found)
 
 
 @dataclass(frozen=True)
@@ -62,7 +96,8 @@ class Spread:
         # Stated distributions reckon with recent errors already, and stale ones would overshoot at each turn.
         damping = 1 - has_spread * (1 - memory["damping"] ** 2)
         drift, (pooled, bias) = damping * shape.drift(memory), shape.pooled(memory, levels)
-        notes = Notes(
+        ranked, count = shape.ranked(memory)
+        notes: Any = Notes(
             scale=unit,
             estimates=estimates,
             predictors=said.predictors,
@@ -72,32 +107,30 @@ class Spread:
             reach=reach,
             has_spread=has_spread,
             pooled=pooled,
-            errors=shape.own(memory, levels, start=unit * (pooled + drift + damping * bias)),
+            ranked=ranked,
+            count=count,
+            credence=memory["count"] / (memory["count"] + 2),
             own=own,
             events=memory["events"],
         )
         ones = np.ones(len(unit))
-        below, above = np.outer(mix.widths(memory), ones)
+        below, above = mix.widths(memory)[:, None] * ones
         # Trust answers for the sources' own distribution, or for points for the learned one without its bias.
         neutral = {"stated": has_spread, "bias": has_spread, "below": ones, "above": ones}
         parameters = {"stated": stated, "bias": ones, "below": below, "above": above}
-        return Setting(parameters, vars(notes), neutral)
+        return Setting(parameters, notes, neutral)
 
     def apply(self, samples: torch.Tensor, parameters: dict[str, Any], notes: Memory) -> torch.Tensor:
-        own, pooled = torch.from_numpy(Notes(**notes).parts())
-        errors = torch.lerp(pooled, own, torch.from_numpy(notes["own"]))
-        learned = _median(samples) + errors + (parameters["bias"] - 1) * _median(errors)
-        mixed = torch.lerp(learned, samples, parameters["stated"])
-        is_below = torch.arange(len(mixed))[:, None] < len(mixed) // 2
-        width = torch.where(is_below, parameters["below"], parameters["above"])
-        return torch.lerp(_median(mixed), mixed, width)
+        return corrected(samples, parameters, torch.from_numpy(Notes.of(notes).errors()))
+
+    def on_arrays(self, samples: Array, parameters: Memory, notes: Memory) -> tuple[Array, PullBack]:
+        errors = Notes.of(notes).errors()
+        return corrected(samples, parameters, errors), partial(pulled_back, samples, parameters, errors)
 
     def learn(self, memory: Memory, feedback: Feedback) -> Memory:
         setting, resolution = feedback.setting, feedback.score.resolution
-        notes, levels = Notes(**setting.notes), mix.scored_levels(feedback.critical)
-        miss = limits.Miss.of(memory, feedback.demand, _median(feedback.samples))
-        parameters = {name: torch.tensor(value) for name, value in setting.parameters.items()}
-        played = self.apply(torch.tensor(feedback.samples), parameters, setting.notes).numpy()
+        notes, scored = Notes.of(setting.notes), mix.scored(feedback)
+        miss = limits.Miss.of(memory, feedback.demand, median := median_of(feedback.samples))
         weight = (
             miss.seen * (notes.events > 0) * ramp(notes.scale, resolution + np.abs(miss.error) / MEANINGLESS)
         )
@@ -109,19 +142,22 @@ class Spread:
             **shape.learn_own(memory, miss),
             **shape.learn_pooled(memory, miss.error - notes.scale * notes.drift, notes.scale, weight),
             **shape.learn_drift(memory, notes.regressors, divide(miss.error, notes.scale), weight),
-            **mix.regret(memory, miss, _parts(feedback, notes, levels), levels, resolution=resolution),
-            **mix.count_misses(memory, played, feedback),
+            **mix.regret(
+                memory, miss, _parts(feedback, notes, scored.rows, median), scored, resolution=resolution
+            ),
+            **mix.count_misses(memory, _band(feedback, notes), feedback),
         }
 
 
-def _median(samples: Any) -> Any:
-    return (samples[(len(samples) - 1) // 2] + samples[len(samples) // 2]) / 2
+def _band(feedback: Feedback, notes: Notes) -> Array:
+    """The 5% and 95% quantiles that were stated. They follow from their own rows and the median's."""
+    count = len(feedback.samples)
+    rows = np.array([mix.LEVELS[0] * count, (count - 1) // 2, count // 2, mix.LEVELS[-1] * count], np.intp)
+    return corrected(feedback.samples[rows], feedback.setting.parameters, notes.errors(rows))[::3]
 
 
-def _parts(feedback: Feedback, notes: Notes, levels: Array) -> Array:
+def _parts(feedback: Feedback, notes: Notes, rows: Array, median: Array) -> Array:
     """The stated, the own and the pooled quantiles less the fused median, shape (3, levels, K)."""
-    samples, median = feedback.samples, _median(feedback.samples)
-    rank, columns = (levels * len(samples) - 1e-9).astype(np.intp), np.arange(len(median))
-    own, pooled = notes.parts()[:, rank, columns]
-    stated = pooled + notes.has_spread * (samples[rank, columns] - median - pooled)
+    own, pooled = (shape.picked(part, rows) for part in notes.parts)
+    stated = pooled + notes.has_spread * (shape.picked(feedback.samples, rows) - median - pooled)
     return np.maximum([stated, own, pooled], feedback.lower - median)

@@ -28,12 +28,13 @@ class Miss(NamedTuple):
     @classmethod
     def of(cls, memory: Memory, demand: Array, median: Array) -> "Miss":
         seen, peak = ~np.isnan(demand), memory["peak_demand"]
-        error = np.nan_to_num(demand - median)
+        error = np.where(seen, demand - median, 0.0)
         demand, median = np.where(seen, np.abs([demand, median]), 0.0)
         most = np.maximum(WILD * np.maximum(demand, peak), memory["last_median"]) * seen
         amount = np.maximum(median, peak)
-        amount += amount.mean() * (1 - ramp(amount, 1e-6 * amount.mean()))  # for a region with none so far
-        return cls(seen, demand, median, np.clip(error, -most, WILD * amount), most)
+        mean = amount.sum() / len(amount)
+        amount += mean * (1 - ramp(amount, 1e-6 * mean))  # for a region with none so far
+        return cls(seen, demand, median, np.minimum(np.maximum(error, -most), WILD * amount), most)
 
 
 def learn(memory: Memory, miss: Miss) -> Memory:

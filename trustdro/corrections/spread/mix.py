@@ -1,11 +1,14 @@
 """The shares of the stated, the own and the pooled distribution, and the width that is left of their mix."""
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
-from scipy.special import ndtri, softmax
+from scipy.special import ndtri
 
 from trustdro.corrections.base import Feedback
 from trustdro.corrections.spread.limits import Miss
-from trustdro.online import Memory, Shapes, add_regret, divide, usual_loss
+from trustdro.online import Memory, Shapes, add_regret, divide, mixed, softmax, usual_loss
 from trustdro.validation import Array
 
 MIXES = np.array([(a, b, 2 - a - b) for a in range(3) for b in range(3 - a)]) / 2  # stated, own and pooled
@@ -27,28 +30,45 @@ def shares(memory: Memory, has_spread: Array, *, overall: Array) -> tuple[Array,
 def widths(memory: Memory) -> Array:
     """For the band's lower and upper end, ``((misses + 4) / (expected + 4)) ** 0.2``, from 0.6 to 1."""
     happened, expected = memory["misses"] + PRIOR_MISSES
-    return np.clip((happened / expected) ** NARROWING, NARROWEST, 1.0)
+    return np.minimum(np.maximum((happened / expected) ** NARROWING, NARROWEST), 1.0)
 
 
-def scored_levels(critical: Array) -> Array:
-    return np.vstack([np.repeat(LEVELS[:, None], len(critical), 1), np.clip(critical, 0.005, 0.995)])
+class Scored(NamedTuple):
+    """The levels at which the mixes are scored. Shapes (6, K), or (6, 1) if all regions have the same."""
+
+    levels: Array
+    rows: Array  # of the samples at these levels
+    weight: Array  # the inverse of the Normal density, so that tails count
 
 
-def regret(memory: Memory, miss: Miss, parts: Array, levels: Array, *, resolution: float) -> Memory:
-    """Score each mix by its pinball loss, divided at each level by the Normal density so that tails count."""
-    short = (miss.error - np.tensordot(MIXES, parts, 1)) * miss.seen
+@lru_cache(maxsize=8)
+def _scored(critical: bytes, samples: int) -> Scored:
+    ratios = np.clip(np.frombuffer(critical), 0.005, 0.995)
+    ratios = ratios[:1] if (ratios == ratios[0]).all() else ratios
+    levels = np.vstack([np.repeat(LEVELS[:, None], len(ratios), 1), ratios])
     weight = np.exp(ndtri(levels) ** 2 / 2)
     weight[-1] *= len(LEVELS)
-    losses = (weight * short * (levels - (short < 0))).sum((1, 2))
-    size = np.maximum((miss.demand + miss.median) / 2, np.abs(short).mean((0, 1))).sum() + resolution
-    usual, typical = usual_loss(memory["typical"], losses.mean(), size, least=resolution * weight.sum())
+    return Scored(levels, (levels * samples - 1e-9).astype(np.intp), weight)
+
+
+def scored(feedback: Feedback) -> Scored:
+    return _scored(np.asarray(feedback.critical, float).tobytes(), len(feedback.samples))
+
+
+def regret(memory: Memory, miss: Miss, parts: Array, at: Scored, *, resolution: float) -> Memory:
+    """Score each mix by its weighted pinball loss."""
+    short = (miss.error - mixed(MIXES, parts)) * miss.seen
+    losses = (at.weight * short * (at.levels - (short < 0))).sum((1, 2))
+    mean_miss = np.abs(short).sum((0, 1)) / (len(MIXES) * len(at.levels))
+    size = np.maximum((miss.demand + miss.median) / 2, mean_miss).sum() + resolution
+    least = resolution * at.weight.sum() * len(mean_miss) / at.weight.shape[1]
+    usual, typical = usual_loss(memory["typical"], losses.sum() / len(MIXES), size, least=least)
     relative = divide(losses, usual)
     return {"regret": add_regret(memory["regret"], relative, recency=RECENCY), "typical": typical}
 
 
-def count_misses(memory: Memory, samples: Array, feedback: Feedback) -> Memory:
+def count_misses(memory: Memory, band: Array, feedback: Feedback) -> Memory:
     """Count the outcomes beyond each end of the 5% to 95% band. An end at the least demand is left out."""
-    band = samples[(LEVELS[[0, -1]] * len(samples)).astype(np.intp)]
     margin = feedback.score.resolution
     counts = (band > feedback.lower + margin) & ~np.isnan(feedback.demand)
     beyond = np.array([feedback.demand < band[0] - margin, feedback.demand > band[1] + margin])

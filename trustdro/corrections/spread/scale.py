@@ -14,6 +14,7 @@ DISAGREEMENT, AMOUNT = range(2)
 RECENT, RECENCY = 0.8, 0.97  # what the recent mean error keeps, and what regret keeps
 FALLBACK = 0.1  # of the recent error is added to a predictor, so that one of zero gives that error back
 BLIND = 0.2  # with nothing else to go by, an error is taken to be this share of the amount
+DECILES = (0.1, 0.5, 0.9)
 DECILE_RANGE = 3.2  # of a Normal, in mean absolute deviations
 
 SHARED: Shapes = {"errors": (), "predictors": (2,), "scale_regret": (3,)}
@@ -30,14 +31,16 @@ class Said(NamedTuple):
 
     @classmethod
     def of(cls, situation: Situation) -> "Said":
-        low, median, high = np.moveaxis(situation.forecast.quantiles([0.1, 0.5, 0.9]), -1, 0)
+        low, median, high = situation.forecast.quantiles(DECILES).transpose(2, 0, 1)
         amount, apart = np.abs(situation.consensus), np.abs(median - situation.consensus)
-        spread = median_of_sources(high - low) / DECILE_RANGE
-        fence = amount + 3 * np.maximum(median_of_sources(apart), spread)  # for one wild source
-        disagreement = np.nansum(np.minimum(apart, fence), 0) / situation.forecast.present.sum(0)
-        sizes, predictors = np.maximum(high, -low), np.array([disagreement, amount])
-        rounding = 1e-7 * np.nanmax(sizes, 0)
-        return cls(predictors, np.maximum(spread - rounding, 0), median_of_sources(sizes), rounding)
+        sizes, present = np.maximum(high, -low), situation.forecast.present
+        spread, usually_apart, largest = median_of_sources(
+            np.array([(high - low) / DECILE_RANGE, apart, sizes]).swapaxes(0, 1)
+        )
+        fence = amount + 3 * np.maximum(usually_apart, spread)  # for one wild source
+        disagreement = np.minimum(apart, fence).sum(0, where=present) / present.sum(0)
+        rounding = 1e-7 * np.fmax.reduce(sizes)
+        return cls(np.array([disagreement, amount]), np.maximum(spread - rounding, 0), largest, rounding)
 
 
 def estimates(memory: Memory, said: Said) -> Array:
@@ -51,18 +54,19 @@ def estimates(memory: Memory, said: Said) -> Array:
     recent = divide(*memory["recent"])
     today = said.predictors + FALLBACK * recent
     by_ratio = today * divide(memory["errors"], np.maximum(memory["predictors"], today.sum(1)))[:, None]
-    return np.vstack([np.where(memory["count"] > 0, recent, by_ratio[AMOUNT]), by_ratio])
+    return np.array([np.where(memory["count"] > 0, recent, by_ratio[AMOUNT]), *by_ratio])
 
 
 def learn(memory: Memory, miss: Miss, *, predictors: Array, tried: Array) -> Memory:
     """An estimate s that was ``tried`` has the loss ``s + error**2 / s``, least at the error's size."""
     error = np.abs(miss.error)
     predictors = np.minimum(predictors, miss.most) + FALLBACK * error
-    tried = tried + tried.mean(0) / 10  # so that an estimate of zero has a bounded loss
+    tried = tried + tried.sum(0) / (10 * len(tried))  # so that an estimate of zero has a bounded loss
     losses = (tried + divide(error**2, tried + error / 50)) @ miss.seen
+    relative = divide(losses, losses.sum() / len(losses))
     return {
         "recent": RECENT**miss.seen * memory["recent"] + [error, miss.seen],  # a sum and its count
         "errors": MEMORY * memory["errors"] + error.sum(),
         "predictors": MEMORY * memory["predictors"] + predictors.sum(1),
-        "scale_regret": add_regret(memory["scale_regret"], divide(losses, losses.mean()), recency=RECENCY),
+        "scale_regret": add_regret(memory["scale_regret"], relative, recency=RECENCY),
     }

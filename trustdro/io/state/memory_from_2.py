@@ -131,7 +131,8 @@ def _spread_setting(parameters: Memory, notes: Memory) -> dict[str, Memory]:
     scale, has_spread = notes["scale"], (notes["signs"][STATED] > 0) * 1.0
     pooled, ones = notes["pooled"][:, None], np.ones(len(scale))
     furthest = np.abs([notes["errors"], scale * (pooled + parameters["shift"])]).max((0, 1))
-    kept = {name: notes[name] for name in ("scale", "drift", "errors", "own")}
+    kept = {name: notes[name] for name in ("scale", "drift", "own")}
+    ranked = np.repeat(notes["errors"], 2, 0)[:-1]  # 2 N - 1 errors have these N as their quantiles
     return {
         "parameters": {"stated": parameters["stated"], "bias": ones, "below": ones, "above": ones},
         "neutral": {"stated": has_spread, "bias": has_spread, "below": ones, "above": ones},
@@ -145,5 +146,8 @@ def _spread_setting(parameters: Memory, notes: Memory) -> dict[str, Memory]:
             "has_spread": has_spread,
             "events": 1 + 4 * notes["known"],
             "pooled": pooled,
+            "ranked": ranked,
+            "count": np.full(len(scale), len(ranked)),
+            "credence": ones,
         },
     }

@@ -1,8 +1,9 @@
 """A learner as plain data, and back. Every number survives exactly, and the order of keys means nothing."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, is_dataclass, replace
+from itertools import compress
 from typing import Any
 
 import cattrs
@@ -15,6 +16,7 @@ from trustdro.book.rounds import Fact
 from trustdro.book.supply import Supply
 from trustdro.corrections import CORRECTIONS
 from trustdro.errors import InputError
+from trustdro.io.state.packing import MANY, Packer, Unpacker, spelled, unspelled
 from trustdro.problem import AllocationProblem, Problem
 from trustdro.stock.position import Position
 from trustdro.trust import TrustLearner
@@ -28,23 +30,14 @@ from trustdro.validation import Array
 Data = dict[str, Any]
 
 
-def _list(array: Array) -> Any:
-    """JSON has no NaN or infinity, so these become null."""
-    finite = np.isfinite(array)
-    return (np.asarray(array) if finite.all() else np.where(finite, array, np.array(None))).tolist()
-
-
-def _array(values: Any, _: object = None) -> Array:
-    array = np.array(values)
-    return array.astype(float) if array.dtype == object else array
-
-
-def _converter() -> cattrs.Converter:
+def _converter(
+    pack: Callable[[Array], Any] = spelled, unpack: Callable[[Any], Array] = unspelled
+) -> cattrs.Converter:
     converter = cattrs.Converter(
         detailed_validation=False, unstruct_collection_overrides={frozenset: sorted, tuple: list}
     )
-    converter.register_unstructure_hook_func(lambda kind: kind == Array, _list)
-    converter.register_structure_hook_func(lambda kind: kind == Array, _array)
+    converter.register_unstructure_hook_func(lambda kind: kind == Array, pack)
+    converter.register_structure_hook_func(lambda kind: kind == Array, lambda data, _: unpack(data))
     by_fields = make_dict_structure_fn(Position, converter)
 
     @converter.register_structure_hook
@@ -55,11 +48,13 @@ def _converter() -> cattrs.Converter:
     return converter
 
 
-CONVERTER = _converter()
+PLAIN = _converter()
 
 
 def to_data(learner: TrustLearner) -> Data:
     pipeline, book, replay = learner.model.pipeline, learner.book, learner.replay
+    packer = Packer()
+    converter = _converter(pack=packer) if len(learner.roster.regions) >= MANY else PLAIN
     return {
         "problem": _problem_data(learner.problem) if learner.problem.divisible else None,
         "problem_regions": pipeline.regions,
@@ -73,14 +68,17 @@ def to_data(learner: TrustLearner) -> Data:
             "delay": learner.delay,
             "seed": pipeline.seed,
         },
-        "roster": CONVERTER.unstructure(learner.roster),
-        "events": [_event_data(book, event, learner.roster.regions) for event in book.calendar.events],
-        "former_costs": CONVERTER.unstructure(book.former_costs, tuple[FormerCosts, ...]),
-        "supply": CONVERTER.unstructure(book.supply),
+        "roster": converter.unstructure(learner.roster),
+        "events": [
+            _event_data(book, event, learner.roster.regions, converter) for event in book.calendar.events
+        ],
+        "former_costs": converter.unstructure(book.former_costs, tuple[FormerCosts, ...]),
+        "supply": converter.unstructure(book.supply),
         "consensus": learner.consensus,
-        "settled": CONVERTER.unstructure(replay.settled),
-        "updates": CONVERTER.unstructure(replay.updates, tuple[Update, ...]),
-        "open": CONVERTER.unstructure(list(replay.open.values()), list[Open]),
+        "settled": converter.unstructure(replay.settled),
+        "updates": converter.unstructure(replay.updates, tuple[Update, ...]),
+        "open": converter.unstructure(list(replay.open.values()), list[Open]),
+        "blocks": packer.blocks(),
     }
 
 
@@ -97,50 +95,66 @@ def from_data(data: Data, problem: Problem | None) -> TrustLearner:
         _part(part, CORRECTIONS) for part in settings["corrections"] if problem.by_region
     ]
     learner = TrustLearner(problem, regions=data["problem_regions"], **settings)
+    converter = _converter(unpack=Unpacker(data["blocks"])) if data.get("blocks") else PLAIN
     if data["roster"]["sources"]:
-        learner.roster = CONVERTER.structure(data["roster"], Roster)
-    learner.book, learner.consensus = _book(data, learner.roster.regions), data["consensus"]
+        learner.roster = converter.structure(data["roster"], Roster)
+    learner.book, learner.consensus = _book(data, learner.roster.regions, converter), data["consensus"]
     learner.replay = Replay(
-        CONVERTER.structure(data["settled"], Learned),
-        CONVERTER.structure(data["updates"], tuple[Update, ...]),
-        {item.plan.event: item for item in CONVERTER.structure(data["open"], list[Open])},
+        converter.structure(data["settled"], Learned),
+        converter.structure(data["updates"], tuple[Update, ...]),
+        {item.plan.event: item for item in converter.structure(data["open"], list[Open])},
     )
     return learner
 
 
-def _event_data(book: Book, event: str, regions: tuple[str, ...]) -> Data:
-    """Less what goes without saying. Values for every region are a list, in the roster's order."""
+def _event_data(book: Book, event: str, regions: tuple[str, ...], converter: cattrs.Converter) -> Data:
+    """Less what goes without saying."""
     data: Data = {"event": event}
     for kind in sorted(book.facts):
         for fact in book.of(kind).get(event, ()):
-            values: Any = {region: v if v == v else None for region, v in sorted(fact.values.items())}
-            values = [values[region] for region in regions] if values.keys() == set(regions) else values
+            values = _values_data(fact.values, regions, converter)
             stamp = {"as_of": fact.as_of, "nominal": fact.nominal, "sold_out": list(fact.sold_out)}
-            data.setdefault(kind, []).append({"values": values} | {k: v for k, v in stamp.items() if v})
+            data.setdefault(kind, []).append(values | {k: v for k, v in stamp.items() if v})
     if (advice := book.advice.get(event)) is not None:
-        usual = CONVERTER.unstructure(Advice(event, advice.regions, regions, np.zeros(0)))
+        usual = Advice(event, advice.regions, regions, np.zeros(0))
+        said = {k for k, v in vars(advice).items() if isinstance(v, np.ndarray) or v != getattr(usual, k)}
+        unsaid: Data = dict.fromkeys({"listed", "regions"} - said, ())  # these take long to spell
         data["advice"] = {
-            k: v for k, v in CONVERTER.unstructure(advice).items() if v != usual[k] or k == "allocation"
+            k: v for k, v in converter.unstructure(replace(advice, **unsaid)).items() if k in said
         }
         data["round"] = book.calendar.number[event]
     return data
 
 
-def _book(data: Data, regions: tuple[str, ...]) -> Book:
-    book = Book(former_costs=CONVERTER.structure(data["former_costs"], tuple[FormerCosts, ...]))
-    book.supply = CONVERTER.structure(data["supply"], Supply) if data.get("supply") else None
+def _values_data(values: Mapping[str, float], regions: tuple[str, ...], converter: cattrs.Converter) -> Any:
+    """A row in the roster's order, with null for the regions without a value, unless those are most."""
+    row = np.array([values.get(region, math.nan) for region in regions], float)
+    if np.isfinite(row).sum() == len(values) > len(regions) / 2:
+        return {"row": converter.unstructure(row, Array)}
+    return {"values": {region: value if value == value else None for region, value in sorted(values.items())}}
+
+
+def _values(data: Data, regions: tuple[str, ...], converter: cattrs.Converter) -> dict[str, float]:
+    if "row" in data:
+        row = converter.structure(data["row"], Array)
+        return dict(compress(zip(regions, row.tolist(), strict=True), (row == row).tolist()))
+    return {region: math.nan if value is None else value for region, value in data["values"].items()}
+
+
+def _book(data: Data, regions: tuple[str, ...], converter: cattrs.Converter) -> Book:
+    book = Book(former_costs=converter.structure(data["former_costs"], tuple[FormerCosts, ...]))
+    book.supply = converter.structure(data["supply"], Supply) if data.get("supply") else None
     for place, item in enumerate(data["events"]):
         book.calendar.insert(place, item["event"])
         for kind in sorted(item.keys() - {"event", "advice", "round"}):
             for fact in item[kind]:
-                given = fact["values"]
-                pairs = given.items() if isinstance(given, dict) else zip(regions, given, strict=True)
-                values = {region: math.nan if value is None else value for region, value in pairs}
-                book.add(Fact(kind, item["event"], **fact | {"values": values}))
+                stamp = {key: fact[key] for key in fact.keys() - {"row", "values"}}
+                book.add(Fact(kind, item["event"], _values(fact, regions, converter), **stamp))
     for item in sorted((item for item in data["events"] if "advice" in item), key=lambda item: item["round"]):
-        covered = item["advice"].get("regions", regions)
-        usual = {"event": item["event"], "listed": covered, "regions": covered}
-        book.advise(CONVERTER.structure(usual | item["advice"], Advice))
+        given = item["advice"]
+        advice = converter.structure(given | {"event": item["event"], "listed": (), "regions": ()}, Advice)
+        covered = tuple(given.get("regions", regions))
+        book.advise(replace(advice, listed=tuple(given.get("listed", covered)), regions=covered))
     return book
 
 
@@ -159,8 +173,8 @@ def _part(data: Data, known: Mapping[str, Any]) -> Any:
 
 
 def _problem_data(problem: Any) -> Data:
-    columns = {name: _list(values) for name, values in problem.columns.items()}
-    columns |= {"transfer_cost": _list(problem.transfer_cost), "cvar": problem.cvar}
+    columns = {name: spelled(values) for name, values in problem.columns.items()}
+    columns |= {"transfer_cost": spelled(problem.transfer_cost), "cvar": problem.cvar}
     return columns | {"budget": problem.budget, "radius": problem.radius, "order": int(problem.order)}
 
 
