@@ -1,5 +1,6 @@
 """What the sources predicted for one event."""
 
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,16 @@ def even_levels(count: int) -> Array:
     return as_array("levels", (np.arange(count) + 0.5) / count)
 
 
+@lru_cache(maxsize=64)
+def _between(stated: tuple[float, ...], wanted: bytes) -> tuple[Array, Array]:
+    """For each wanted level, the stated one that begins its stretch, and how far along that it lies."""
+    known, levels = np.array(stated), np.frombuffer(wanted)
+    left = np.clip(np.searchsorted(known, levels) - 1, 0, len(known) - 2)
+    low, high = known[left], known[left + 1]
+    in_tail = (ndtri(levels) - ndtri(low)) / (ndtri(high) - ndtri(low))
+    return left, np.where((levels < low) | (levels > high), in_tail, (levels - low) / (high - low))
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Forecasts of one kind and size. Row i is what source ``source[i]`` said about region ``region[i]``.
@@ -42,18 +53,16 @@ class Cells:
         if self.kind == "normal":
             return values[:, :1] + values[:, 1:] * ndtri(levels)
         if self.kind == "sample" or len(self.levels) == 1:
-            return values[:, (levels * values.shape[1]).astype(int)]
-        known = np.array(self.levels)
-        left = np.clip(np.searchsorted(known, levels) - 1, 0, len(known) - 2)
-        low, high = known[left], known[left + 1]
-        in_tail = (ndtri(levels) - ndtri(low)) / (ndtri(high) - ndtri(low))
-        share = np.where((levels < low) | (levels > high), in_tail, (levels - low) / (high - low))
-        return values[:, left] + np.diff(values)[:, left] * share
+            return values.take((levels * values.shape[1]).astype(int), 1)
+        left, share = _between(self.levels, levels.tobytes())
+        found = (values[:, 1:] - values[:, :-1]).take(left, 1)
+        found *= share
+        return np.add(found, values.take(left, 1), out=found)
 
     def moments(self) -> Array:
         """The mean and deviation of a fitted Normal, shape (rows, 2)."""
         if self.kind == "normal":
-            return self.values
+            return self.values.copy()
         if self.kind == "sample" or len(self.levels) == 1:
             return np.column_stack([self.values.mean(1), self.values.std(1)])
         scores = ndtri(np.array(self.levels))
@@ -190,8 +199,8 @@ class Forecast:
 
     def quantiles(self, levels: Any) -> Array:
         """Each source's quantiles, shape (H, K, len(levels)), with NaN where it is absent."""
-        levels = as_array("levels", levels)
-        if levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
+        levels = as_array("levels", levels, allow_nan=True, allow_inf=True)
+        if levels.ndim != 1 or not all(0 < level < 1 for level in levels.tolist()):
             raise InputError("levels must be a list of numbers strictly between 0 and 1")
         return self._spread([cells.quantiles(levels) for cells in self.cells], len(levels))
 
@@ -237,11 +246,25 @@ class Forecast:
         sources, regions = (np.flatnonzero(self.present.any(axis)).tolist() for axis in (1, 0))
         return [self.sources[h] for h in sources], [self.regions[k] for k in regions]
 
+    @cached_property
+    def _is_dense(self) -> bool:
+        """Whether one kind of forecast fills all cells, source by source."""
+        if len(self.cells) != 1 or len(self.cells[0].source) != self.present.size:
+            return False
+        places = self.cells[0].source * len(self.regions) + self.cells[0].region
+        return bool((places == np.arange(len(places))).all())
+
     def _spread(self, rows: list[Array], width: int) -> Array:
+        if self._is_dense:
+            return rows[0].reshape(*self.present.shape, width)
         dense = np.full((*self.present.shape, width), np.nan)
         for cells, values in zip(self.cells, rows, strict=True):
             dense[cells.source, cells.region] = values
         return dense
+
+
+def has_only_points(forecast: Forecast) -> bool:
+    return all(cells.values.shape[1] == 1 for cells in forecast.cells)
 
 
 def sample_at(samples: Array, levels: Array) -> Array:
@@ -253,7 +276,7 @@ def sample_at(samples: Array, levels: Array) -> Array:
 def median_of_sources(values: Array) -> Array:
     """The median over axis 0 of the entries that are not NaN. It is NaN where all are."""
     ranked = np.sort(values, 0)  # NaN sorts last
-    if not np.isnan(ranked[-1]).any():
+    if not math.isnan(ranked[-1].max(initial=0.0)):
         return (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
     count = (values == values).sum(0, keepdims=True)
     low, high = (np.take_along_axis(ranked, rank, 0)[0] for rank in ((count - 1) // 2, count // 2))

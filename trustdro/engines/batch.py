@@ -57,6 +57,11 @@ class Batch:
         self._solved = engine(self._valid.inputs, differentiated) if len(self._rows) else None
         self._collect_failures()
 
+    @property
+    def inputs(self) -> Inputs:
+        """As the engine got them."""
+        return self._valid.inputs
+
     def outputs(self, full: bool) -> list[Array]:
         """The allocation, and if ``full`` the cost, the budget price and the duals."""
         solved = self._solved

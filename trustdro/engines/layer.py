@@ -10,6 +10,7 @@ import torch
 
 from trustdro.engines import operation
 from trustdro.engines.base import Engine, Inputs
+from trustdro.engines.batch import Batch
 from trustdro.engines.exact import ExactEngine
 from trustdro.engines.screening import screened
 from trustdro.errors import InputError, SolveError
@@ -241,6 +242,25 @@ def _by_constraint(problem: Problem, duals: torch.Tensor, size: int) -> tuple[to
         None if shape is None else part.reshape(duals.shape[:-1] + shape)
         for part, shape in zip(parts, shapes, strict=True)
     )
+
+
+def solve_on_arrays(
+    layer: DROLayer, samples: Array, *, budget: float | None
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """For float64 samples (N, K) that fit the problem, without torch.
+
+    Returns the allocation, the samples within the support, and the way from the gradient in the allocation
+    to that in the given samples.
+    """
+    inputs = {"samples": samples[None], "radius": np.array([layer.problem.radius])}
+    inputs |= {} if budget is None else {"budget": np.array([budget])}
+    engine, names = _engine(layer.problem, layer.engine), ("samples",)
+    batch = Batch(layer.problem, engine, inputs, names, shape=(), tolerant=False)
+
+    def pull_back(upstream: Array) -> Array:
+        return batch.pull_back(upstream[None], None, names)["samples"][0]
+
+    return batch.outputs(full=False)[0][0], batch.inputs["samples"][0], pull_back
 
 
 def checked_inputs(problem: Problem, samples: Any, inputs: Mapping[str, Any]) -> Inputs:

@@ -72,7 +72,9 @@ def _covering_floors(budget: Array, floors: Array, rounding: Array | float) -> A
 def _least(name: str, values: Array) -> float:
     if name == "max_shipment":
         values = np.minimum(values, np.finfo(float).max)  # an infinite one is none
-    if values.size > LARGE and values.flags.writeable:  # torch finds both ends in one pass
+    if values.size == 1:
+        least = greatest = values.item()
+    elif values.size > LARGE and values.flags.carray:  # torch finds both ends in one pass
         least, greatest = map(float, torch.aminmax(torch.from_numpy(values)))
     else:
         least, greatest = (values.min(), values.max()) if values.size else (0.0, 0.0)

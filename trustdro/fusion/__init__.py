@@ -7,7 +7,16 @@ from trustdro.fusion.mixture import fuse_mixture
 from trustdro.fusion.normal import fuse_normal
 from trustdro.fusion.quantile import fuse_quantiles
 
-__all__ = ["FUSIONS", "Blend", "Fusion", "default_fusion", "fuse_mixture", "fuse_normal", "fuse_quantiles"]
+__all__ = [
+    "AVERAGES",
+    "FUSIONS",
+    "Blend",
+    "Fusion",
+    "default_fusion",
+    "fuse_mixture",
+    "fuse_normal",
+    "fuse_quantiles",
+]
 
 FUSIONS: dict[str, Fusion] = {
     "normal": normal.prepare,
@@ -15,6 +24,7 @@ FUSIONS: dict[str, Fusion] = {
     "robust-quantile": quantile.prepare_robust,
     "mixture": mixture.prepare,
 }
+AVERAGES = ("normal", "quantile", "robust-quantile")  # these make a point of points
 
 
 def default_fusion(forecast: Forecast) -> str:

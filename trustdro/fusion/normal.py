@@ -1,6 +1,7 @@
 """The paper's fusion (section II-C)."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import ndtri
 from trustdro.data.forecasts import Forecast, even_levels, median_of_sources
 from trustdro.errors import InputError
 from trustdro.fusion.base import Blend, check_layout, checked
+from trustdro.online import divide
 from trustdro.validation import Array, broadcast_shapes
 
 ABSURD = 1000  # times the sources' median
@@ -62,19 +64,42 @@ def _tamed(mean: Array, std: Array) -> tuple[Array, Array]:
 
     Where most sources say zero, or dust beside the forecasts of most regions, no forecast is absurd.
     """
-    size = np.abs(mean) + std
-    if len(size) < 3:
+    if len(mean) < 3:
         return mean, std
-    usual = median_of_sources(size)
-    largest = np.fmax.reduce(size)
+    size = np.abs(mean) + std
+    usual, largest = median_of_sources(size), np.fmax.reduce(size)
+    if not (largest > ABSURD * usual).any():
+        return mean, std
     is_zero = usual <= DUST * np.maximum(np.nanmedian(largest), largest / 100)
     absurd = (size > ABSURD * usual) & ~is_zero & ((size == size).sum(0) > 2)
     return np.where(absurd, median_of_sources(mean), mean), np.where(absurd, median_of_sources(std), std)
 
 
+class _Normal:
+    def __init__(self, mean: Array, std: Array, noise: Array) -> None:
+        self._mean, self._std, self._noise = mean, std, noise
+
+    def __call__(self, trust: torch.Tensor) -> torch.Tensor:
+        mean, std, noise = map(torch.from_numpy, (self._mean, self._std, self._noise[:, None]))
+        return _blend(mean, std, noise, trust)
+
+    def on_arrays(self, trust: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The samples, and the way from the gradient in them to that in trust."""
+        parts = trust * self._std
+        spread = np.hypot.reduce(parts)
+
+        def pull_back(upstream: Array) -> Array:
+            return self._mean * upstream.sum(0) + self._std * divide(parts, spread) * (self._noise @ upstream)
+
+        return (trust * self._mean).sum(0) + spread * self._noise[:, None], pull_back
+
+
+@lru_cache(maxsize=16)
+def _even_noise(count: int) -> Array:
+    return ndtri(even_levels(count))
+
+
 def prepare(forecast: Forecast, count: int) -> Blend:
     """Fit a Normal to each source. The noise is evenly spaced, so there is no sampling error."""
-    mean, std = (
-        torch.from_numpy(np.where(forecast.present, moment, 0.0)) for moment in _tamed(*forecast.moments())
-    )
-    return partial(_blend, mean, std, torch.from_numpy(ndtri(even_levels(count))[:, None]))
+    mean, std = (np.where(forecast.present, moment, 0.0) for moment in _tamed(*forecast.moments()))
+    return _Normal(mean, std, _even_noise(count))

@@ -1,12 +1,14 @@
 """The trust-weighted average of quantile functions, plain or robust."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
-from trustdro.data.forecasts import Forecast
+from trustdro.data.forecasts import Forecast, even_levels, has_only_points, median_of_sources
 from trustdro.fusion.base import Blend, check_layout, checked, grid
+from trustdro.validation import Array
 
 
 def fuse_quantiles(trust: Any, quantiles: Any, *, robust: bool = False) -> torch.Tensor:
@@ -38,8 +40,7 @@ def fuse_quantiles(trust: Any, quantiles: Any, *, robust: bool = False) -> torch
     check_layout(trust, "quantiles", quantiles.shape[:-1])
     if not robust:
         return _average(quantiles, trust)
-    present = torch.ones(quantiles.shape[:-1], dtype=torch.bool, device=quantiles.device)
-    inside = _inside_fence(quantiles, present)
+    inside = _inside_fence(quantiles)
     return _average(inside, trust) + _average(quantiles - inside, _majority(trust))
 
 
@@ -52,35 +53,64 @@ def _majority(weights: torch.Tensor) -> torch.Tensor:
     return torch.relu(2 * weights - weights.sum(-2, keepdim=True))
 
 
-def _inside_fence(quantiles: torch.Tensor, present: torch.Tensor) -> torch.Tensor:
-    count = present.sum(-2, keepdim=True)[..., None].expand_as(quantiles[..., :1, :, :])
-    ranked = torch.where(present[..., None], quantiles, torch.inf).sort(-3).values
-    median = (ranked.gather(-3, (count - 1) // 2) + ranked.gather(-3, count // 2)) / 2
+def _inside_fence(quantiles: torch.Tensor) -> torch.Tensor:
+    if (count := quantiles.shape[-3]) < 3:
+        return quantiles
+    median = quantiles.sort(-3).values[..., (count - 1) // 2 : count // 2 + 1, :, :].mean(-3, keepdim=True)
     half_range = (median.amax(-1, keepdim=True) - median.amin(-1, keepdim=True)) / 2
-    reach = torch.where(count > 2, torch.maximum(median.abs(), half_range), torch.inf)
+    reach = torch.maximum(median.abs(), half_range)
     return quantiles.clamp(median - reach, median + reach)
 
 
-class _Fenced:
-    def __init__(self, quantiles: torch.Tensor, present: torch.Tensor, count: int) -> None:
-        self.inside, self.count = _inside_fence(quantiles, present), count
-        # Few forecasts reach the fence, so only their excess is kept.
-        excess = quantiles - self.inside
-        self.outside = present & (excess != 0).any(-1)
-        self.excess = excess[self.outside]
+class _Average:
+    """Of the quantiles ``inside``, (H, K, N), plus a majority's ``excess`` in the cells ``outside``."""
 
-    def __call__(self, weights: torch.Tensor) -> torch.Tensor:
-        samples = _average(self.inside, weights)
-        if (self.outside & (_majority(weights.detach()) > 0)).any():
-            excess = torch.zeros_like(self.inside).index_put((self.outside,), self.excess)
-            samples = samples + _average(excess, _majority(weights))
-        return samples.expand(self.count, -1)
+    def __init__(
+        self, inside: Array, count: int, *, outside: Array | None = None, excess: Any = None
+    ) -> None:
+        self._inside, self._count, self._outside, self._excess = inside, count, outside, excess
+
+    def __call__(self, trust: torch.Tensor) -> torch.Tensor:
+        samples = _average(torch.from_numpy(self._inside), trust)
+        if (excess := self._let_through(trust.detach().numpy())) is not None:
+            samples = samples + _average(torch.from_numpy(excess), _majority(trust))
+        return samples.expand(self._count, -1)
+
+    def on_arrays(self, trust: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The samples, and the way from the gradient in them to that in trust."""
+        samples, excess = np.einsum("hk,hkn->nk", trust, self._inside), self._let_through(trust)
+        majority = np.maximum(2 * trust - trust.sum(0), 0)
+        if excess is not None:
+            samples += np.einsum("hk,hkn->nk", majority, excess)
+
+        def pull_back(upstream: Array) -> Array:
+            upstream = upstream.T if len(samples) > 1 else upstream.sum(0)[:, None]
+            if excess is None:
+                return np.vecdot(self._inside, upstream)
+            in_majority = np.vecdot(excess, upstream) * (majority > 0)
+            return np.vecdot(self._inside, upstream) + 2 * in_majority - in_majority.sum(0)
+
+        return np.ascontiguousarray(np.broadcast_to(samples, (self._count, trust.shape[1]))), pull_back
+
+    def _let_through(self, trust: Array) -> Array | None:
+        if self._outside is None or not (self._outside & (2 * trust > trust.sum(0))).any():
+            return None
+        excess = np.zeros(self._inside.shape)
+        excess[self._outside] = self._excess
+        return excess
 
 
 def prepare(forecast: Forecast, count: int) -> Blend:
-    return partial(_average, grid(forecast, count))
+    return _Average(grid(forecast, 1 if has_only_points(forecast) else count).numpy(), count)
 
 
 def prepare_robust(forecast: Forecast, count: int) -> Blend:
-    points = all(cells.values.shape[1] == 1 for cells in forecast.cells)  # their quantiles are all one number
-    return _Fenced(grid(forecast, 1 if points else count), torch.tensor(forecast.present), count)
+    stated = forecast.quantiles(even_levels(1 if has_only_points(forecast) else count))
+    median, absent = median_of_sources(stated), ~forecast.present
+    reach = np.maximum(np.abs(median), np.ptp(median, axis=-1, keepdims=True) / 2)
+    reach[forecast.present.sum(0) < 3] = np.inf
+    least, most = median - reach, median + reach
+    outside = ((stated < least) | (stated > most)).any(-1)  # few forecasts are, so only their excess is kept
+    beyond, region = stated[outside], np.nonzero(outside)[1]
+    stated[outside], stated[absent] = (inside := np.clip(beyond, least[region], most[region])), 0.0
+    return _Average(stated, count, outside=outside, excess=beyond - inside)

@@ -2,6 +2,8 @@
 
 import warnings
 from dataclasses import replace
+from functools import cache
+from itertools import chain, filterfalse
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,7 +107,7 @@ def advice_of(
 
 def allocation_for(plan: Plan, run: Run, need: Need) -> Array:
     """The run has solved for the arrival alone, which is what learning judges."""
-    problem, samples, allocation = need.problem, need.samples, run.allocation.numpy().copy()
+    problem, samples, allocation = need.problem, need.samples, run.allocation.copy()
     if plan.terms is not None:
         problem, samples = plan.terms.applied(problem, samples)
         allocation = problem.solve(samples, "exact").allocation
@@ -119,8 +121,6 @@ def allocation_for(plan: Plan, run: Run, need: Need) -> Array:
 def decision_of(plan: Plan, need: Need, model: Model, roster: Roster, known: Stock) -> Decision:
     """For a plan whose advice is in the book."""
     run, settings, advice = model.run(plan, roster), plan.horizons[-1].settings, known.book.advice[plan.event]
-    included = set(advice.regions)
-    named = dict.fromkeys((*(model.pipeline.regions or ()), *roster.regions, *advice.listed))
     corrected = np.ones(len(advice.regions), bool) if plan.uncorrected is None else ~plan.uncorrected
     factor = settings["level"].parameters["factor"] if "level" in settings else 1.0
     problem, net = plan.terms.applied(need.problem, need.samples) if plan.terms else need[:2]
@@ -128,9 +128,9 @@ def decision_of(plan: Plan, need: Need, model: Model, roster: Roster, known: Sto
         event=plan.event,
         sources=plan.forecast.sources,
         regions=advice.regions,
-        uncovered=tuple(region for region in named if region not in included),
+        uncovered=_uncovered(advice, model.pipeline.regions or (), roster.regions),
         allocation=advice.allocation.copy(),
-        trust=plan.proposal.trust[roster.cells(plan.forecast)],
+        trust=plan.proposal.trust[roster.cells(plan.forecast)].copy(),
         scale=np.where(corrected, factor, 1.0),
         samples=(run.net if need.problem.joint else run.demand).copy(),
         budget=plan.budget,
@@ -149,6 +149,11 @@ def decision_of(plan: Plan, need: Need, model: Model, roster: Roster, known: Sto
     )
 
 
+def _uncovered(advice: Advice, *known: tuple[str, ...]) -> tuple[str, ...]:
+    others = [names for names in (*known, advice.listed) if names != advice.regions]
+    return tuple(filterfalse(set(advice.regions).__contains__, dict.fromkeys(chain(*others))))
+
+
 def _shortage(need: Need, run: Run, allocation: Array) -> Array:
     if need.totals is not None:
         return review.expected_shortage(need.totals, allocation, run.values)
@@ -158,7 +163,10 @@ def _shortage(need: Need, run: Run, allocation: Array) -> Array:
         allocation = allocation + moved.received
     if need.problem.joint:  # or the solver's last digits would show as a shortage
         allocation = allocation * (1 + 1e-10)
-    return np.maximum(need.samples - allocation, 0).mean(0) if need.problem.by_region else np.zeros(0)
+    if not need.problem.by_region:
+        return np.zeros(0)
+    short = need.samples - allocation
+    return np.einsum("nk->k", np.maximum(short, 0.0, out=short)) / len(short)
 
 
 def _later_needs(plan: Plan, allocation: Array, run: Run) -> dict[str, Any]:
@@ -187,12 +195,19 @@ def _stock(plan: Plan, known: Stock) -> dict[str, Any]:
 
 def _flags(plan: Plan, run: Run, known: Stock) -> dict[str, str]:
     book, number = known.book, known.book.calendar.number[plan.event]
-    recent = reversed(book.calendar.rounds[max(number - RECENT_EVENTS, 0) : number])
-    outcomes = [(event, book.values("demand", event, known.moment)) for event in recent]
-    usual = float(run.demand.max()) if plan.usual is None else plan.usual
-    values, allocation = run.layer.problem.per_region(len(plan.forecast.regions)), run.allocation.numpy()
-    chosen = allocation * (allocation > values.min_shipment)  # a least shipment is the planner's own word
-    return flags_of(plan.forecast, chosen, run.demand, outcomes, critical=values.critical, usual=usual)
+    recent = book.calendar.rounds[max(number - RECENT_EVENTS, 0) : number][::-1]
+    outcomes = cache(lambda: [(event, book.values("demand", event, known.moment)) for event in recent])
+    latest = next((event for event in recent if book.values("demand", event, known.moment)), "")
+    chosen = run.allocation * (run.allocation > run.own.min_shipment)  # a least one is the planner's own word
+    return flags_of(
+        plan.forecast,
+        chosen,
+        run.demand,
+        outcomes,
+        latest=book.row("demand", latest, plan.forecast.regions, known.moment),
+        critical=run.own.critical,
+        usual=float(run.demand.max()) if plan.usual is None else plan.usual,
+    )
 
 
 def warn_of(decision: Decision) -> None:

@@ -7,6 +7,7 @@ events tell the two apart: they set the resolution, and what was learned at far 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +31,9 @@ class Amounts(NamedTuple):
 
     @classmethod
     def of(cls, demand: Array, consensus: Array, samples: Array) -> "Amounts":
-        demand = np.abs(np.nan_to_num(demand))
-        seen = max(demand.max(), np.abs(samples).max())
+        """The ``samples`` are in ascending order."""
+        demand = np.fmax(np.abs(demand), 0)
+        seen = max(demand.max(), samples[-1].max(), -samples[0].min())
         return cls(float(seen), float(np.minimum(demand, np.abs(consensus)).max()))
 
 
@@ -47,11 +49,11 @@ class Magnitude:
         """The largest amount that was confirmed, or seen twice. There is none before the first outcome."""
         if not self.events:
             return None
-        return max(sorted(event.seen for event in self.events)[-2:][0], self.confirmed)
+        return max(sorted(map(attrgetter("seen"), self.events))[-2:][0], self.confirmed)
 
     @cached_property
     def confirmed(self) -> float:
-        return max((event.confirmed for event in self.events), default=0.0)
+        return max(map(attrgetter("confirmed"), self.events), default=0.0)
 
     def resolution(self, amount: float) -> float:
         """What is rounding at an event of this amount."""
@@ -61,7 +63,7 @@ class Magnitude:
         """Whether all that was learned at another usual amount is dust beside this."""
         if usual is None or (now := self.usual) is None:
             return False
-        return bool(now > usual * self._limit(np.array(now), LEAP))
+        return now > usual * OUTLIER and bool(now > usual * self._limit(np.array(now), LEAP))
 
     def is_outlier(self, amount: float) -> bool:
         """Whether an event is too large to learn from."""
@@ -69,7 +71,9 @@ class Magnitude:
 
     def is_foreign(self, amounts: Array) -> Array:
         """Which regions are too large for anything that was learned to apply."""
-        return amounts > (np.inf if self.usual is None else self.usual * self._limit(amounts, FOREIGN))
+        if self.usual is None or not self.is_outlier(amounts.max()):
+            return np.zeros(len(amounts), bool)
+        return amounts > self.usual * self._limit(amounts, FOREIGN)
 
     def _limit(self, amounts: Array, ordinarily: float) -> Array:
         """Dust may have grown by steps, so a smaller step counts where a recent event is mere rounding."""

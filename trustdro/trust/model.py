@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from itertools import compress
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,10 +15,10 @@ from trustdro.fusion.pairing import REMEMBERED, outcome_levels, schaake_shuffle
 from trustdro.labels import as_names
 from trustdro.online import Memory, Score, divide, padded
 from trustdro.problem import Problem
-from trustdro.problem.base import newsvendor_loss
 from trustdro.stock.position import Position
 from trustdro.trust import simplex
 from trustdro.trust.conformance import checked_changes, checked_setting
+from trustdro.trust.direct import DirectRun
 from trustdro.trust.gradients import Estimator, Parameters
 from trustdro.trust.magnitude import UNCONFIRMED, Amounts, Magnitude
 from trustdro.trust.pipeline import Pipeline
@@ -28,6 +29,7 @@ from trustdro.trust.run import Run, parameter_name
 from trustdro.validation import Array, choose
 
 MET = 1e-10  # an allocation this near demand has met it, and rounding must not pick a side of the kink
+Columns: TypeAlias = Array | slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +92,11 @@ class Model:
         if self.pipeline.problem.joint:
             past = [padded(levels, len(roster.regions))[columns] for _, levels in learned.levels]
             count, seed = self.pipeline.samples, self.pipeline.seed
-            plan.pairing = schaake_shuffle(np.reshape(past, (-1, len(columns))), count=count, seed=seed)
-        foreign = learned.magnitude.is_foreign(np.abs(self.run(plan, roster).demand).max(0))
+            plan.pairing = schaake_shuffle(
+                np.reshape(past, (-1, len(forecast.regions))), count=count, seed=seed
+            )
+        demand = self.run(plan, roster).demand
+        foreign = learned.magnitude.is_foreign(np.maximum(demand[-1], -demand[0]))
         if not foreign.any():
             return plan
         trust = np.where(
@@ -99,7 +104,7 @@ class Model:
         )
         return replace(plan, proposal=replace(proposal, trust=trust), uncorrected=foreign)
 
-    def _with_settings(self, horizon: Horizon, learned: Learned, growth: float, columns: Array) -> Horizon:
+    def _with_settings(self, horizon: Horizon, learned: Learned, growth: float, columns: Columns) -> Horizon:
         situation, settings = (
             Situation(horizon.forecast, horizon.consensus, growth, self.pipeline.samples),
             {},
@@ -107,13 +112,13 @@ class Model:
         for correction in self.corrections:
             memory = _on_regions(correction, _memory(learned, correction, horizon), columns)
             setting = correction.propose(memory, situation)
-            settings[correction.name] = checked_setting(correction, setting, len(columns))
+            settings[correction.name] = checked_setting(correction, setting, len(horizon.forecast.regions))
         return replace(horizon, settings=settings)
 
     def run(self, plan: Plan, roster: Roster) -> Run:
         if plan.run is None:
             trust = plan.proposal.trust[roster.cells(plan.forecast)]
-            plan.run = Run(
+            plan.run = DirectRun(
                 plan, trust, pipeline=self.pipeline, corrections=self.corrections, estimator=self.estimator
             )
         return plan.run
@@ -182,7 +187,6 @@ class Model:
         score: Score,
     ) -> Feedback:
         setting = horizon.settings[correction]
-        values = self.pipeline.layer(horizon.forecast.regions).problem.per_region(len(demand))
         return Feedback(
             setting=setting,
             gradient={
@@ -192,8 +196,8 @@ class Model:
             demand=demand,
             consensus=horizon.consensus,
             score=score,
-            critical=values.critical,
-            lower=values.lower,
+            critical=run.values.critical,
+            lower=run.values.lower,
         )
 
 
@@ -216,11 +220,10 @@ def chosen_corrections(
 
 def _growth(before: dict[str, float], horizon: Horizon, magnitude: Magnitude) -> float:
     """The logarithm of the ratio of two events' totals, over the regions that both have."""
-    now = dict(zip(horizon.forecast.regions, horizon.consensus.tolist(), strict=True))
-    old, new = (
-        max(math.fsum(level[region] for region in before.keys() & now.keys()), 0.0) for level in (before, now)
-    )
-    said = float(np.nanmax(np.abs(horizon.forecast.quantiles([0.5]))))
+    shared = list(map(before.__contains__, horizon.forecast.regions))
+    old = max(math.fsum(map(before.__getitem__, compress(horizon.forecast.regions, shared))), 0.0)
+    new = max(math.fsum(compress(horizon.consensus.tolist(), shared)), 0.0)
+    said = float(np.fmax.reduce(np.abs(horizon.medians), None))
     least = magnitude.resolution(max(old, new, UNCONFIRMED * said))  # one source's word may be wild
     return math.log(max(new, least) / max(old, least)) if least else 0.0
 
@@ -229,18 +232,17 @@ def _score(
     run: Run, net: Array, horizon: Horizon, demand: Array, *, delay: int, resolution: float
 ) -> tuple[Score, Array]:
     """How the decision fared, and the outcome to differentiate its loss at."""
-    known, problem, allocation = ~np.isnan(net), run.layer.problem, run.allocation.numpy()
+    known, problem, allocation = ~np.isnan(net), run.layer.problem, run.allocation
     if not problem.by_region:
         return Score(known * 1.0, delay, resolution=resolution, least_loss=known * 0.0), net
     size = np.where(known, np.abs(demand) + np.abs(horizon.consensus), 0.0) / 2
     net = np.where(np.abs(allocation - net) <= 2 * MET * size + resolution, allocation, net)
-    gap, values = np.where(known, np.abs(net - allocation), 0.0), problem.per_region(len(net))
-    short = net > allocation
+    gap, short, values = np.where(known, np.abs(net - allocation), 0.0), net > allocation, run.own
     here, beyond = (np.where(side, values.under_cost, values.over_cost) for side in (short, ~short))
     score = Score(
         size=np.maximum(size, gap / 2) + known * resolution,  # so that loss / size is bounded
         delay=delay,
-        loss=np.nan_to_num(newsvendor_loss(net - allocation, values.under_cost, values.over_cost)),
+        loss=gap * here,
         rebound=divide(beyond, here),
         resolution=resolution,
         least_loss=known * resolution * (here + beyond),
@@ -253,16 +255,16 @@ def _rule_feedback(
 ) -> RuleFeedback:
     """On the roster's sources and regions."""
     forecast, wide = plan.forecast, partial(roster.spread, plan.forecast)
-    by_region: dict[str, Any] = {
-        name: wide(value) for name, value in vars(score).items() if isinstance(value, np.ndarray)
-    }
+    if forecast.regions != roster.regions:
+        arrays: dict[str, Any] = {k: wide(v) for k, v in vars(score).items() if isinstance(v, np.ndarray)}
+        score = replace(score, **arrays)
     return RuleFeedback(
         proposal=plan.proposal,
         present=wide(forecast.present),
         gradient=wide(gradient["trust"] * ~np.isnan(demand)),
-        score=replace(score, **by_region),
+        score=score,
         uncorrected=wide(_uncorrected(plan, gradient)),
-        errors=wide(np.nan_to_num(np.abs(forecast.quantiles([0.5])[..., 0] - demand))),
+        errors=wide(np.fmax(np.abs(plan.horizons[-1].medians - demand), 0)),
     )
 
 
@@ -287,12 +289,16 @@ def _memory(learned: Learned, correction: Correction, horizon: Horizon) -> Memor
     return memory | {name: padded(memory[name], regions) for name in correction.regional}
 
 
-def _on_regions(correction: Correction, memory: Memory, columns: Array) -> Memory:
+def _on_regions(correction: Correction, memory: Memory, columns: Columns) -> Memory:
+    if isinstance(columns, slice):
+        return memory.copy()
     return memory | {name: memory[name][..., columns] for name in correction.regional}
 
 
-def _merged(correction: Correction, memory: Memory, changes: Memory, columns: Array) -> Memory:
+def _merged(correction: Correction, memory: Memory, changes: Memory, columns: Columns) -> Memory:
     merged = memory | changes
+    if isinstance(columns, slice):
+        return merged
     for name in changes.keys() & correction.regional.keys():
         merged[name] = memory[name].copy()
         merged[name][..., columns] = changes[name]

@@ -1,22 +1,26 @@
 """A problem with named regions, and the fusion and engine that serve it."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from trustdro.book.costs import Costs
-from trustdro.data.forecasts import Forecast
+from trustdro.data.forecasts import Forecast, has_only_points
 from trustdro.engines import DROLayer
 from trustdro.errors import InputError
-from trustdro.fusion import FUSIONS, Blend
+from trustdro.fusion import AVERAGES, FUSIONS, Blend
 from trustdro.labels import listing, positions
 from trustdro.problem import Problem
+from trustdro.problem.base import RegionValues
 from trustdro.problem.transfers import roads
 from trustdro.stock.stagger import Stagger
 
 KEPT_LAYERS = 16
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,15 @@ class Pipeline:
     def _layers(self) -> dict[tuple[str, ...], DROLayer]:
         return {}
 
-    @property
+    @cached_property
+    def _values(self) -> dict[tuple[str, ...], RegionValues]:
+        return {}
+
+    @cached_property
+    def _costs(self) -> dict[tuple[str, ...], Costs]:
+        return {}
+
+    @cached_property
     def needs_names(self) -> bool:
         return not self.problem.divisible or self.problem.dimensions is not None
 
@@ -54,12 +66,17 @@ class Pipeline:
             return Stagger({}, extra[0])
         return Stagger(dict(zip(self.regions or (), extra, strict=False)))
 
+    def values(self, regions: tuple[str, ...]) -> RegionValues:
+        return _last(self._values, regions, lambda: self.layer(regions).problem.per_region(len(regions)))
+
     def usage(self, regions: tuple[str, ...]) -> dict[str, float]:
-        usage = self.layer(regions).problem.per_region(len(regions)).usage if regions else np.zeros(0)
+        usage = self.values(regions).usage if regions else np.zeros(0)
         return dict(zip(regions, usage.tolist(), strict=True))
 
     def covered(self, forecast: Forecast) -> Forecast:
         """The part of a forecast that a decision is made on."""
+        if self.regions in (None, forecast.regions) and forecast.present.all() and forecast.present.size:
+            return forecast
         sources, regions = forecast.covering
         if not regions:
             raise InputError("the forecast is empty: no source covers any region")
@@ -98,6 +115,9 @@ class Pipeline:
         return self._layers[key]
 
     def costs(self, regions: tuple[str, ...]) -> Costs:
+        return _last(self._costs, regions, lambda: self._costs_of(regions))
+
+    def _costs_of(self, regions: tuple[str, ...]) -> Costs:
         if not regions or not self.problem.by_region:
             return Costs(regions, *np.zeros((3, len(regions))))
         named = regions if self.regions is None or self.problem.dimensions is None else self.regions
@@ -123,5 +143,18 @@ class Pipeline:
             )
         )
 
-    def blend(self, forecast: Forecast) -> Blend:
-        return FUSIONS[self.fusion or ""](forecast, self.samples)
+    def blend(self, forecast: Forecast, count: int | None = None) -> Blend:
+        return FUSIONS[self.fusion or ""](forecast, count or self.samples)
+
+    def distinct_samples(self, forecasts: Iterable[Forecast]) -> int:
+        """How many samples tell all about a blend of these. An average of points is a point."""
+        is_sure = self.fusion in AVERAGES and all(map(has_only_points, forecasts))
+        return 1 if is_sure else self.samples
+
+
+def _last(cache: dict[Key, Value], key: Key, make: Callable[[], Value]) -> Value:
+    """A cache of one entry, as the regions seldom change from one decision to the next."""
+    if (value := cache.get(key)) is None:
+        cache.clear()
+        value = cache[key] = make()
+    return value

@@ -9,6 +9,7 @@ from typing import Any
 from trustdro.book.rounds import Round
 from trustdro.corrections import Setting
 from trustdro.data import Forecast
+from trustdro.data.forecasts import median_of_sources
 from trustdro.errors import DataWarning
 from trustdro.stock.position import Position
 from trustdro.trust.rules import Proposal
@@ -38,8 +39,13 @@ class Horizon:
         return "arrivals/" if self.arrivals else self.event
 
     @cached_property
+    def medians(self) -> Array:
+        """Each source's, shape (H, K), with NaN where it is absent."""
+        return self.forecast.quantiles([0.5])[..., 0]
+
+    @cached_property
     def consensus(self) -> Array:
-        return self.forecast.consensus()[:, 0]
+        return median_of_sources(self.medians)
 
 
 @dataclass
@@ -64,6 +70,13 @@ class Plan:
     @property
     def forecast(self) -> Forecast:
         return self.horizons[-1].forecast
+
+    def forget(self) -> None:
+        """Free what can be worked out again: the solution, and what the corrections have cached."""
+        if self.run is not None:
+            self.run = None
+            for setting in (setting for horizon in self.horizons for setting in horizon.settings.values()):
+                setting.notes = dict(setting.notes)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"run": None}

@@ -6,12 +6,12 @@ revision teaches without counting its event twice, and the result does not depen
 
 import bisect
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
-from trustdro.book.facts import Advice, at_own_events
+from trustdro.book.facts import Advice, Book, at_own_events
 from trustdro.book.fold import Stock
 from trustdro.labels import positions
 from trustdro.trust.censoring import drawn_beyond, most_believed
@@ -56,17 +56,17 @@ class Replay:
         """With an update for each outcome that is known and has not taught yet. Stragglers come last."""
         book, new, still_open = known.book, [], self.open.copy()
         observed = book.of("demand").keys()
-        events = self.open.keys() & {
-            *observed,
-            *(own for e in book.senders.keys() & observed for own in book.senders[e]),
-        }
+        sent_on = {own for event in book.senders.keys() & observed for own in book.senders[event]}
+        events = [
+            event
+            for event in (self.open.keys() & observed) | (self.open.keys() & sent_on)
+            if len(self.open[event].taught) < len(book.advice[event].regions)
+        ]
         for event in sorted(events, key=lambda e: (bool(self.open[e].taught), book.calendar.number[e])):
             decision, advice = self.open[event], book.advice[event]
-            if len(decision.taught) == len(advice.regions):
-                continue
             if untaught := _reported(advice, known) - decision.taught:
                 new.append(Update(event, frozenset(untaught), decided, shape))
-                still_open[event] = replace(decision, taught=decision.taught | untaught)
+                still_open[event] = Open(decision.plan, decision.taught | untaught, decision.passed)
         return Replay(self.settled, (*self.updates, *new), still_open)
 
     def memories(self, model: Model, roster: Roster, known: Stock) -> list[Learned]:
@@ -81,15 +81,29 @@ class Replay:
         count = next((k for k, item in enumerate(self.updates) if item.decided > up_to), len(self.updates))
         number, needed = known.book.calendar.number, {update.event for update in self.updates[count:]}
         final, still_open = sorted(number[update.event] for update in self.updates[:count]), self.open.copy()
+        for event in needed:
+            _let_go(self.open[event], known.book)
         for event, decision in self.open.items() if final else ():
             if number[event] <= final[-1]:
-                plan = decision.plan if event in needed else replace(decision.plan)  # without its solution
-                passed = decision.passed + count - bisect.bisect(final, number[event])
-                still_open[event] = Open(plan, decision.taught, passed)
-                done = passed >= PATIENCE or len(decision.taught) == len(plan.forecast.regions)
-                if done and event not in needed:
+                plan, passed = decision.plan, decision.passed + count - bisect.bisect(final, number[event])
+                if event in needed:
+                    still_open[event] = Open(plan, decision.taught, passed)
+                elif passed >= PATIENCE or len(decision.taught) == len(plan.forecast.regions):
                     del still_open[event]
+                else:
+                    still_open[event] = Open(plan, decision.taught, passed)
+                    plan.forget()
         return Replay(memories[count], self.updates[count:], still_open)
+
+
+def _let_go(decision: Open, book: Book) -> None:
+    """A decision that has taught all it can needs its solution again only for a revision."""
+    if decision.plan.run is not None and len(decision.taught) == len(decision.plan.forecast.regions):
+        is_likely = book.sell_outs or any(
+            fact.as_of for fact in book.of("demand").get(decision.plan.event, ())
+        )
+        if not is_likely:
+            decision.plan.forget()
 
 
 def _reported(advice: Advice, known: Stock) -> set[str]:
@@ -109,15 +123,18 @@ def _made(
 ) -> Learned:
     """Learning judges the advice, against demand less the stock that the facts had left."""
     book, regions = known.book, plan.forecast.regions
-    mask = np.where([region in update.regions for region in regions], 0.0, np.nan)
-    demands = [demand + mask for demand in _outcomes(plan, model, roster, known)]
-    if np.isnan(demands[-1]).all():  # an earlier round is being decided again, or sell-outs say nothing
-        return learned
-    columns, arrivals = positions(regions, roster.regions), plan.horizons[-1].events
-    on_hand = at_own_events(lambda event: known.on_hand(event)[columns], arrivals) if plan.position else 0.0
-    net, memo = demands[-1] - on_hand, update.memo
-    values = np.array([*demands, net]).tobytes()
+    demands = list(_outcomes(plan, model, roster, known))
+    if len(update.regions) < len(regions):
+        is_taught = np.array([region in update.regions for region in regions])
+        demands = [np.where(is_taught, demand, np.nan) for demand in demands]
+    net, memo = demands[-1], update.memo
+    if plan.position:
+        columns = positions(regions, roster.regions)
+        net = net - at_own_events(lambda event: known.on_hand(event)[columns], plan.horizons[-1].events)
+    values = b"".join([row.tobytes() for row in (*demands, net)])
     if memo is None or memo[0] is not learned or memo[1] != values:
+        if np.isnan(demands[-1]).all():  # an earlier round is being decided again, or sell-outs say nothing
+            return learned
         delay = update.decided - book.calendar.number[update.event] - 1
         new = model.learn(learned, plan, roster.first(*update.shape), demands=demands, net=net, delay=delay)
         memo = update.memo = learned, values, new

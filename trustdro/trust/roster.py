@@ -1,6 +1,7 @@
 """The sources and regions met so far, and the place of one forecast among them."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -30,8 +31,10 @@ class Roster:
         """The roster as it was when it had this many names."""
         return Roster(self.sources[:sources], self.regions[:regions], self.seen[:sources, :regions])
 
-    def cells(self, forecast: Forecast) -> tuple[Array, Array]:
+    def cells(self, forecast: Forecast) -> tuple[Any, Any]:
         """The index that takes the forecast's (H, K) part out of an array that spans the roster."""
+        if (forecast.sources, forecast.regions) == (self.sources, self.regions):
+            return slice(None), slice(None)
         return positions(forecast.sources, self.sources)[:, None], positions(forecast.regions, self.regions)
 
     def spread(self, forecast: Forecast, values: Array) -> Array:

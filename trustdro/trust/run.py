@@ -3,9 +3,9 @@
 The estimators differentiate this.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,12 +14,13 @@ from trustdro.corrections import Correction
 from trustdro.data import Forecast
 from trustdro.engines import DROLayer
 from trustdro.fusion.pairing import paired, schaake_shuffle
+from trustdro.problem import Problem
 from trustdro.problem.base import RegionValues
 from trustdro.stock.net import net_of_stock, net_problem
 from trustdro.stock.position import Position
 from trustdro.trust import simplex
 from trustdro.trust.conformance import applied
-from trustdro.trust.gradients import Estimator, Parameters
+from trustdro.trust.gradients import Estimator, Gradient, Parameters
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Horizon, Plan
 from trustdro.validation import Array
@@ -34,7 +35,7 @@ class Run:
 
     Attributes
     ----------
-    allocation : tensor, shape (K,)
+    allocation : array, shape (K,)
     layer : DROLayer
         That which learning judges. With stock, its problem is the one on net demand.
     adviser : DROLayer or None
@@ -77,25 +78,28 @@ class Run:
             for name, value in setting.parameters.items()
         }
         self._parameters, self._pipeline = parameters, pipeline
-        self.allocation, self._gradient = estimator.jointly(self._decide, parameters, self._present)
+        self.allocation, self._gradient = self._solved(estimator)
 
     @cached_property
     def values(self) -> RegionValues:
         """Those of the problem as it was stated, on demand."""
-        return self._stated.per_region(self._present.shape[1])
+        return self._pipeline.judged.values(self._horizons[-1].forecast.regions)
 
-    def losses(self, outcome: Array, allocation: torch.Tensor | None = None) -> torch.Tensor:
-        """The loss by block at an ``outcome`` with NaN where it is not known."""
-        known, decision = ~np.isnan(outcome), self.allocation if allocation is None else allocation
-        return self.layer.problem.block_loss(decision, torch.tensor(outcome), None if known.all() else known)
+    @cached_property
+    def own(self) -> RegionValues:
+        """Those of the `layer`."""
+        problem = self.layer.problem
+        return self.values if problem is self._stated else problem.per_region(len(self.allocation))
 
     def gradient(self, outcome: Array) -> Parameters:
+        """Of the loss at an ``outcome`` with NaN where it is not known."""
         if self._last[0] != outcome.tobytes():
-            self._last = (
-                outcome.tobytes(),
-                self._gradient(lambda allocation: self.losses(outcome, allocation).sum()),
-            )
+            self._last = outcome.tobytes(), self._gradient(outcome)
         return self._last[1]
+
+    def _solved(self, estimator: Estimator) -> tuple[Array, Callable[[Array], Parameters]]:
+        allocation, gradient = estimator.jointly(self._decide, self._parameters, self._present)
+        return allocation.numpy(), partial(_at_outcome, gradient, self.layer.problem)
 
     def samples_of(self, forecast: Forecast) -> Array:
         """Another event's forecast, fused and corrected as the decided one was."""
@@ -153,3 +157,9 @@ class Run:
             problem = net_problem(self.layer.problem, stock.detach().numpy(), net.detach().numpy())
             self.layer = DROLayer(problem, self.layer.engine)
         return net
+
+
+def _at_outcome(gradient: Gradient, problem: Problem, outcome: Array) -> Parameters:
+    known = ~np.isnan(outcome)
+    scored = None if known.all() else known
+    return gradient(lambda allocation: problem.block_loss(allocation, torch.tensor(outcome), scored).sum())

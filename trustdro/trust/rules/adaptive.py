@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from trustdro.online import MEMORY, Memory, adaptive_step, add_regret, bounded, divide, padded, weights
+from trustdro.online import MEMORY, Memory, adaptive_step, add_regret, bounded, divide, mixed, padded, weights
 from trustdro.trust import simplex
 from trustdro.trust.rules.base import Proposal, RuleFeedback
 from trustdro.validation import Array
@@ -50,7 +50,7 @@ class AdaptiveRule:
         pooled = np.exp(memory["pooled_logits"])[:, None] * present
         by_record, fast = _relative_error(memory) ** -RECORD_POWER, memory["fast_trust"] + FAST_FLOOR
         candidates = simplex.renormalise(np.array([pooled, by_record, fast]), present)
-        trust = np.tensordot(weights(memory["regret"], HEAD_START), candidates, 1)
+        trust = mixed(weights(memory["regret"], HEAD_START), candidates)
         return Proposal(trust, {"trusts": candidates})
 
     def learn(self, memory: Memory, feedback: RuleFeedback) -> Memory:
