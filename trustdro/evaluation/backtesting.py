@@ -20,6 +20,7 @@ from trustdro.data.history import REPLAYS
 from trustdro.errors import DataWarning, InputError
 from trustdro.evaluation import blends, simulator, textbook
 from trustdro.evaluation.foresight import foresight
+from trustdro.evaluation.hindsight import best_fixed_trust, searched_samples
 from trustdro.evaluation.result import Backtest
 from trustdro.evaluation.trial import Progress, Trial, separate
 from trustdro.evaluation.walk import Walk, walk_through
@@ -27,7 +28,7 @@ from trustdro.problem import Problem
 from trustdro.trust import TrustLearner
 from trustdro.validation import Array, choose, whole_number
 
-# Events x sources x regions x samples. The fused forecasts of all events are held at 8 bytes a value.
+# Events x sources x regions x samples. The search in hindsight holds as many values, at 8 bytes each.
 MAX_VALUES = 1_000_000_000
 
 
@@ -133,7 +134,8 @@ def _learner(problem: Problem, history: History, options: dict[str, Any]) -> Tru
     # Dates replace the delay that was read from them. Algorithm 1 counts events, so it keeps both.
     if history.issues and "delay" not in options and learner.rule.name != "paper":
         learner.delay = history.delay if history.delay > history.usual_delay("newest") else 0
-    if (values := history.demand.size * len(history.sources) * learner.model.pipeline.samples) > MAX_VALUES:
+    samples = searched_samples(learner.model.pipeline.samples, regions=len(history.regions))
+    if (values := history.demand.size * len(history.sources) * samples) > MAX_VALUES:
         raise InputError(
             f"events x sources x regions x samples is {values:,}, above the limit of {MAX_VALUES:,}; "
             "use fewer sources or samples"
@@ -157,7 +159,7 @@ def _compared(
     corrected = bool(learner.model.corrections)
     trusts = {
         "equal": np.ones(shape),
-        "hindsight": blends.best_fixed_trust(batches, shape[1:]) + np.zeros(shape),
+        "hindsight": best_fixed_trust(batches, shape[1:]) + np.zeros(shape),
     }
     trusts |= {"trust_alone": walk.trust} if corrected else {}
     benchmark, sources = ["benchmark"] * (trial.reference is not None), range(len(history.sources))

@@ -17,9 +17,9 @@ from trustdro.fusion import Blend
 from trustdro.fusion.pairing import paired
 from trustdro.labels import positions
 from trustdro.trust import simplex
+from trustdro.trust.pipeline import Pipeline
 from trustdro.validation import Array
 
-HINDSIGHT_STEPS = 20
 BATCH_VALUES = 2_000_000
 
 
@@ -31,19 +31,18 @@ class EventGroup:
     rows: list[int]  # the events' places in the backtest
     columns: Array  # the regions' places in the history
     forecasts: list[Forecast]  # on these regions, with every source's name
-    blends: list[Blend]
+    pipeline: Pipeline
+    count: int  # of the samples
     demand: Array
     sold_out: Array
 
     @cached_property
+    def blends(self) -> list[Blend]:
+        return [self.pipeline.blend(forecast, self.count) for forecast in self.forecasts]
+
+    @cached_property
     def present(self) -> Array:
         return np.stack([forecast.present for forecast in self.forecasts])
-
-    def losses(self, samples: torch.Tensor, layer: DROLayer) -> torch.Tensor:
-        """Allocate on ``samples``, shape (events, N, K), and return the losses in the observed regions."""
-        allocation = layer(samples)
-        known = ~np.isnan(self.demand) & ~(self.sold_out & (allocation.detach().numpy() > self.demand))
-        return layer.problem.block_loss(allocation, torch.from_numpy(self.demand), known)
 
     def fused(self, trust: torch.Tensor) -> torch.Tensor:
         """The samples for trust of shape (H, K) or (events, H, K), shared among the sources present."""
@@ -76,7 +75,8 @@ def batches(trial: Trial) -> Iterator[EventGroup]:
         covering[pipeline.covered(forecast).regions].append(row)
     for regions, all_rows in covering.items():
         problem, columns = pipeline.layer(regions).problem, positions(regions, history.regions)
-        length = max(1, BATCH_VALUES // (len(regions) * len(history.sources) * pipeline.samples))
+        count = _samples_needed(trial, all_rows)
+        length = max(1, BATCH_VALUES // (len(regions) * len(history.sources) * count))
         for start in range(0, len(all_rows), length):
             rows = all_rows[start : start + length]
             forecasts = [history.forecasts[row].select(regions=regions) for row in rows]
@@ -85,10 +85,18 @@ def batches(trial: Trial) -> Iterator[EventGroup]:
                 rows,
                 columns,
                 forecasts,
-                list(map(pipeline.blend, forecasts)),
+                pipeline,
+                count,
                 history.demand[rows][:, columns],
                 trial.sold_out_by_round[rows][:, columns],
             )
+
+
+def _samples_needed(trial: Trial, rows: list[int]) -> int:
+    if trial.problem.joint:  # the learner's pairings are for all of them
+        return trial.pipeline.samples
+    histories = filter(None, (trial.history, trial.reference))
+    return trial.pipeline.distinct_samples(history.forecasts[row] for history in histories for row in rows)
 
 
 def alone(forecast: Forecast, fallback: torch.Tensor) -> torch.Tensor:
@@ -102,7 +110,7 @@ def allocate(trial: Trial, batch: EventGroup, trusts: list[Array], pairings: lis
 
     With transfers or cvar, all have the learner's ``pairings``.
     """
-    regions = batch.forecasts[0].regions
+    regions, batch = batch.forecasts[0].regions, replace(batch)  # a copy, so that its blends are let go
     fused = [batch.fused(torch.from_numpy(trust[batch.rows][..., batch.columns])) for trust in trusts]
     references = (
         [trial.reference.forecasts[row].select(regions=regions) for row in batch.rows]
@@ -125,40 +133,3 @@ def _solved(problem: Any, samples: torch.Tensor) -> Array:
         limited = problem.bounded or problem.constraints or np.ptp(problem.usage) or problem.radius
         problem, samples = problem if limited else problem.region_by_region, samples[:, :1]
     return DROLayer(problem)(samples).numpy()
-
-
-def best_fixed_trust(batches: list[EventGroup], shape: tuple[int, int]) -> Array:
-    """Search for the trust, shape (H, K), that would have done best if it had been held throughout.
-
-    This is projected gradient descent with momentum from equal trust, and steps that shrink. Extra
-    constraints, transfers and cvar are left out of the search.
-    """
-    quick = [DROLayer(replace(batch.problem.region_by_region, constraints=None)) for batch in batches]
-    separable = all(batch.problem.budget is None for batch in batches)
-    seen = np.zeros(shape, bool)
-    for batch in batches:
-        seen[:, batch.columns] |= batch.present.any(0)
-    trust = best = simplex.renormalise(np.ones(shape), seen)
-    least, momentum = np.full(shape[1], np.inf), np.zeros(shape)
-    for length in np.geomspace(0.4, 0.002, HINDSIGHT_STEPS):
-        leaf, loss = torch.tensor(trust, requires_grad=True), np.zeros(shape[1])
-        for batch, layer in zip(batches, quick, strict=True):
-            with torch.enable_grad():
-                losses = batch.losses(batch.fused(leaf[:, batch.columns]), layer).sum(0)
-                losses.sum().backward()
-            loss[batch.columns] += losses.detach().numpy()
-        better = (
-            (loss < least * (1 - 1e-9))
-            if separable
-            else np.full(shape[1], loss.sum() < least.sum() * (1 - 1e-9))
-        )
-        best, least = np.where(better, trust, best), np.where(better, loss, least)
-
-        slope = simplex.along(np.zeros(shape) if leaf.grad is None else leaf.grad.numpy(), seen)
-        slope *= np.abs(slope) > 1e-9 * loss.sum()
-        # A source at zero that is pushed further out must not use up the step.
-        slope = simplex.along(slope, seen & ((trust > 0) | (slope < 0)))
-        norm = np.linalg.norm(slope, axis=0)
-        momentum = 0.5 * momentum + 0.5 * slope / np.where(norm > 0, norm, 1.0)
-        trust = simplex.project(trust - length * momentum, seen)
-    return best

@@ -29,7 +29,7 @@ from trustdro.validation import Array
 class Beliefs:
     """What the textbook, the median, each trust, each source and any benchmark expect of each event."""
 
-    samples: Array  # (events, rivals, N, K), ascending
+    groups: list[Array]  # ascending samples, (events, rivals, N, K); rivals that are sure need only one
     quantiles: Array  # (events, rivals, K), at the critical ratio; the textbook's has no safety stock
 
     @classmethod
@@ -40,24 +40,32 @@ class Beliefs:
         errors: Array,
         forecasts: list[Forecast],
         benchmark: list[Forecast] | None = None,
+        *,
+        single_event: bool,
     ) -> "Beliefs":
-        """``errors`` are the textbook's past ones, with a column for each region."""
-        problem, levels = pipeline.layer(forecasts[0].regions).problem, even_levels(pipeline.samples)
-        spread, critical = (
-            textbook.error_quantiles(errors, levels[:, None]),
-            problem.per_region(errors.shape[1]).critical,
-        )
-        samples, quantiles = [], []
+        """``errors`` are the textbook's past ones, with a column for each region.
+
+        Unless a shipment is for a ``single_event``, later needs count in steps of one sample.
+        """
+        problem, count = pipeline.layer(forecasts[0].regions).problem, pipeline.samples
+        critical = pipeline.values(forecasts[0].regions).critical
+        spread = textbook.error_quantiles(errors, even_levels(count)[:, None])
+        fewest = pipeline.distinct_samples([*forecasts, *(benchmark or ())])
+        levels = even_levels(fewest if single_event else count)
+        textbooks, others, quantiles = [], [], []
         for index, forecast in enumerate(forecasts):
-            blend, median = pipeline.blend(forecast), textbook.critical_quantile(forecast, problem)
+            blend = pipeline.blend(forecast, len(levels))
+            median = textbook.critical_quantile(forecast, problem)
             fused = torch.stack([blend(simplex.among(torch.from_numpy(t), forecast.present)) for t in trusts])
             singles = [forecast, benchmark[index]] if benchmark else [forecast]
             alone = np.concatenate([blends.alone(single, fused[0]).numpy() for single in singles])
-            samples.append([median + spread, forecast.consensus(levels).T, *fused.numpy(), *alone])
+            textbooks.append([median + spread])
+            others.append([forecast.consensus(levels).T, *fused.numpy(), *alone])
             blended = sample_at(fused.numpy(), critical)
             stated = np.concatenate([textbook.stated_quantiles(single, problem) for single in singles])
             quantiles.append([median, median, *blended, *filled(stated, blended[0])])
-        return cls(np.array(samples), np.array(quantiles))
+        groups = [np.array(textbooks), np.array(others)]
+        return cls(groups if len(levels) < count else [np.concatenate(groups, 1)], np.array(quantiles))
 
 
 def rationed(budget: float | None, held: Array, share: Array, values: RegionValues) -> Limits:
@@ -70,21 +78,28 @@ def rationed(budget: float | None, held: Array, share: Array, values: RegionValu
 
 def net_demand(problem: Any, beliefs: Beliefs, position: Position, limits: Limits, *, period: int) -> Array:
     """The learner's own policy, with nothing learned and no price on a supply. Shape (rivals, K)."""
-    values, arrival = problem.per_region(beliefs.samples.shape[-1]), len(position.events) + 1
-    paths = net_of_stock(list(torch.from_numpy(beliefs.samples[:arrival])), position, values)
+    amounts, ends = [], np.cumsum([0, *(group.shape[1] for group in beliefs.groups)])
+    for samples, rivals in zip(beliefs.groups, map(slice, ends, ends[1:]), strict=True):
+        own = replace(position, on_hand=position.on_hand[rivals], on_order=position.on_order[:, rivals])
+        amounts.append(_on_net_demand(problem, samples, own, limits.of(rivals), period=period))
+    return np.concatenate(amounts)
+
+
+def _on_net_demand(problem: Any, samples: Array, position: Position, limits: Limits, *, period: int) -> Array:
+    values, arrival = problem.per_region(samples.shape[-1]), len(position.events) + 1
+    paths = net_of_stock(list(torch.from_numpy(samples[:arrival])), position, values)
     stock, net = (part.numpy() for part in torch.broadcast_tensors(*paths))
     single: Any = net_problem(problem, stock.reshape(-1, net.shape[-1]), net.reshape(-1, net.shape[-1]))
     given = {"budget": limits.budget, "bounds": (limits.low, None) if problem.bounded else None}
     if period > 1:
-        totals = review.cumulative(
-            net, list(beliefs.samples[arrival:][: period - 1]), values, before=arrival - 1
-        )
+        totals = review.cumulative(net, list(samples[arrival:][: period - 1]), values, before=arrival - 1)
         single, net = review.as_one_event(single, totals, values)
         amounts = DROLayer(single)(net, **given).numpy()
     else:
-        amounts = DROLayer(single)(net, over_cost=lasting_over_cost(values, stock, net), **given).numpy()
+        over_cost = lasting_over_cost(values, stock, net)
+        amounts = DROLayer(single)(net, over_cost=over_cost, **given).numpy()
     today = single.per_region(net.shape[-1])
-    if len(events := beliefs.samples[arrival - 1 :]) > period:
+    if len(events := samples[arrival - 1 :]) > period:
         later = Later.of(
             list(events.clip(values.lower, values.upper)),
             values,
@@ -97,7 +112,9 @@ def net_demand(problem: Any, beliefs: Beliefs, position: Position, limits: Limit
             amounts = DROLayer(replace(single, support=support))(
                 net, budget=limits.budget, bounds=(low, None)
             ).numpy()
-    return _in_packs(amounts, net, today, limits)
+    return _in_packs(
+        amounts, net, today if period > 1 else today._replace(over_cost=over_cost[:, None]), limits
+    )
 
 
 def weights(values: RegionValues, position: Position, *, period: int) -> Array:
@@ -113,7 +130,7 @@ def order_up_to(
     problem: Any, beliefs: Beliefs, position: Position, limits: Limits, *, period: int, textbook_safety: Array
 ) -> Array:
     """The summed quantiles less the inventory position, both as much of them as is left at the arrival."""
-    values, lead = problem.per_region(beliefs.samples.shape[-1]), len(position.events)
+    values, lead = problem.per_region(beliefs.quantiles.shape[-1]), len(position.events)
     kept = weights(values, position, period=period)[:, None]
     level = (kept * beliefs.quantiles[: lead + period]).sum(0)
     level[0] += textbook_safety

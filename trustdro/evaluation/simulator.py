@@ -110,7 +110,11 @@ class Simulator:
             for view, decided_on in zip(views, self._decided_on, strict=False)
         ]
         trusts = [trust[row][:, columns] for trust in self._trusts]
-        beliefs = Beliefs.of(trial.pipeline, trusts, self._errors.of_one_event(columns), *forecasts)
+        errors, single_event = (
+            self._errors.of_one_event(columns),
+            len(forecasts[0]) == len(position.events) + 1,
+        )
+        beliefs = Beliefs.of(trial.pipeline, trusts, errors, *forecasts, single_event=single_event)
         shipped = self._shipments(beliefs, schedule, position, problem, columns)
 
         arrivals = trial.pipeline.stagger.arrivals(current, regions)

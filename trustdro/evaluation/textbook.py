@@ -26,7 +26,11 @@ class Limits(NamedTuple):
     """On one round of several rivals."""
 
     budget: Any  # None, a number or shape (rivals,)
-    low: Array
+    low: Array  # (K,) or (rivals, K)
+
+    def of(self, rivals: slice) -> "Limits":
+        budget = self.budget[rivals] if np.ndim(self.budget) else self.budget
+        return Limits(budget, self.low[rivals] if self.low.ndim > 1 else self.low)
 
 
 def stated_quantiles(forecast: Forecast, problem: Any) -> Array:
@@ -85,10 +89,8 @@ def allocate(trial: Trial) -> Array:
     for item in trial.items:
         row = row_of[item.event]
         if isinstance(item, Report):
-            known[row] = [
-                item.demand.get(region, old) for region, old in zip(history.regions, known[row], strict=True)
-            ]
-            sold_out = np.isin(history.regions, list(item.sold_out or ()))
+            known[row] = list(map(item.demand.get, history.regions, known[row].tolist()))
+            sold_out = positions(history.regions, list(item.sold_out or ())) >= 0
             known[row] = np.where(sold_out, np.maximum(known[row], medians[row]), known[row])
             recent = sorted({*recent, row})[-WINDOW:] if item.demand else recent
         else:
