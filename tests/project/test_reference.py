@@ -30,7 +30,9 @@ PLUMBING = {
     "Forecast": "cells covering filled",
     "History": "calendar demand_at reviews sold_out_at",
     "TrustLearner": "accepts latest_decision warn_if_capped",
-    "Decision": "UNKNOWN_SPREAD assumption cells footnotes journey net problem remarks",
+    "Decision": "UNKNOWN_SPREAD assumption cells journey net problem remarks",
+    "Level": "on_arrays",
+    "Spread": "on_arrays",
     "PaperRule": "learn propose unit_free widen",
     "Feedback": "score",
     "Backtest": """advised as_left latest latest_advice latest_losses lead_time methods negligible remarks

@@ -16,7 +16,23 @@ LARGEST_GROWTH = 0.35  # so the factor lies between 0.7 and 1.42
 
 @dataclass(frozen=True)
 class Level:
-    """``samples * exp(w * lag * growth)``. The lag follows the gradient, and w is its exponential weight."""
+    """A `Correction` for sources that all lag behind a trend: ``samples * exp(w * lag * growth)``.
+
+    ``growth`` is that of the `Situation`, up to ±0.35. ``lag`` follows the gradient, and ``w`` is the
+    factor's exponential weight against having none. The one parameter is "factor", shape (K,).
+
+    Examples
+    --------
+    Demand grows by a fifth at each event, and the source only repeats the last outcome.
+
+    >>> from trustdro.corrections import Level
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), corrections=[Level()])
+    >>> for last in 100 * 1.2 ** np.arange(5):
+    ...     decision = learner.decide(td.Forecast.from_points([[last]]))
+    ...     outcome = learner.observe([1.2 * last])
+    >>> bool(decision.scale[0] > 1)
+    True
+    """
 
     name: ClassVar[str] = "level"
     shared: ClassVar[Shapes] = {"lag": (), "accumulator": (), "regret": (2,), "typical": (2,)}

@@ -68,6 +68,17 @@ def backtest(
     **options
         For `TrustLearner`, such as ``carry_over``. ``delay`` defaults to the history's, unless that has
         dates.
+
+    Returns
+    -------
+    A `Backtest`.
+
+    Examples
+    --------
+    >>> history = td.simulate_wildfire(events=8)
+    >>> result = td.backtest(td.AllocationProblem(5, 1), history, samples=20)
+    >>> result.gain.value > 0.5  # over half of equal trust's loss is saved
+    True
     """
     if not getattr(problem, "by_region", False) or not isinstance(history, History):
         raise InputError("backtest takes an AllocationProblem and a History")

@@ -15,9 +15,23 @@ NEGLIGIBLE = 1e-6  # of what is at stake: a smaller loss is rounding, and no yar
 
 @dataclass(frozen=True)
 class Gain:
-    """``1 - learned / baseline`` in mean loss, with a 95% interval if there are enough events for one.
+    """What learning saved over a baseline.
 
-    ``verdict`` is the backtest's result in words, which is always against the best baseline.
+    Attributes
+    ----------
+    value : float
+        ``1 - learned / baseline``, in mean loss.
+    interval : (low, high) or None
+        Its 95% interval. That takes ten events, and ``3 * (delay + 1)`` if that is more.
+    verdict : str
+        The backtest's result in words, which is always against the best baseline.
+
+    Examples
+    --------
+    >>> gain = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(12), samples=20).gain
+    >>> low, high = gain.interval
+    >>> low < gain.value < high, "loss" in gain.verdict
+    (True, True)
     """
 
     value: float

@@ -70,6 +70,45 @@ class Backtest:
     floor_is_bound : bool
         False if the floor looks at one event at a time, as it does above a size or with extra constraints.
     benchmark : str or None
+
+    Examples
+    --------
+    >>> forecast = td.Forecast.from_points([[100], [140]], ["model", "survey"], ["north"])
+    >>> history = td.History([forecast] * 2, demand=[[110], [90]])
+    >>> result = td.backtest(td.AllocationProblem(5, 1), history, rule="trust-only")
+    >>> result.history, result.learner.events, result.benchmark
+    (History(2 events, 2 sources, 1 regions), ('1', '2'), None)
+    >>> result.allocations.shape, result.region_losses.shape, result.trust.shape, result.final_trust.shape
+    ((2, 1), (2, 1), (2, 2, 1), (2, 1))
+    >>> result.timing, result.delay, result.replay
+    ('delay', 0, 'newest')
+
+    Equal trust sends 120 each time:
+
+    >>> result.losses["equal"].round(2).tolist(), result.source_losses["model"].round(2).tolist()
+    ([10.0, 30.0], [50.0, 10.0])
+    >>> result.service.loc["equal"].round(2).to_dict()
+    {'met': 1.0, 'short': 0.0, 'spare': 20.0}
+    >>> result.tail_losses(0.5).round(2).to_dict()["equal"], result.coverage.tolist()
+    (30.0, [1.0, 1.0])
+
+    Two events are too few for an interval, or to name a better source:
+
+    >>> result.gain.interval, result.gain_over_best.interval, result.gain_latest_half.interval
+    (None, None, None)
+    >>> result.rival, result.better_source, len(result.flags), result.floor_is_bound
+    ('textbook', None, 0, True)
+
+    Uncorrected points have no band for demand to lie in:
+
+    >>> result.band_coverage, result.calibration(np.array([0.5, 0.9])).shape
+    (0.0, (2,))
+
+    With a depot:
+
+    >>> result = td.backtest(td.AllocationProblem(5, 1), history, supply=300)
+    >>> result.depot["equal"].round(2).tolist(), result.policies["learned"]
+    ([180.0, 60.0], 'net demand, priced')
     """
 
     learner: TrustLearner
@@ -136,6 +175,7 @@ class Backtest:
 
     @property
     def replay(self) -> str:
+        """Which demand the decisions saw: "as-known" for the versions of their time, or else "newest"."""
         return self.trial.replay
 
     @cached_property
@@ -309,7 +349,10 @@ class Backtest:
         )
 
     def calibration(self, widths: Array) -> Array:
-        """How often demand lay within the stated central bands of these widths."""
+        """How often demand lay within the stated central bands of these widths, such as 0.9.
+
+        ``widths`` and the result have shape (W,). The first ten events are left out if there are more.
+        """
         below, up_to = (ranks[self._judged][:, None] for ranks in self.walk.ranks.transpose(1, 0, 2))
         return ((up_to >= (1 - widths) / 2) & (below <= (1 + widths) / 2)).mean(0)
 
@@ -354,7 +397,7 @@ class Backtest:
 
     @property
     def final_trust(self) -> pd.DataFrame:
-        """The learner's trust, in the history's order of sources and regions."""
+        """The learner's trust: a DataFrame of sources by regions, in the history's order."""
         trust, history = self.learner.trust, self.history
         return trust.loc[
             [s for s in history.sources if s in trust.index], [r for r in history.regions if r in trust]
@@ -364,11 +407,35 @@ class Backtest:
         """A row for each event and region that was served: allocation, demand, loss, any stock and shipments.
 
         It is the learner's book as the backtest left it, so real shipments count here.
+
+        The result is a DataFrame with the columns of `TrustLearner.allocation_table`.
+
+        Examples
+        --------
+        >>> forecast = td.Forecast.from_points([[100], [140]], ["model", "survey"], ["north"])
+        >>> history = td.History([forecast] * 2, demand=[[110], [90]])
+        >>> result = td.backtest(td.AllocationProblem(5, 1), history, rule="trust-only")
+        >>> result.allocation_table().round(2).head(1)
+          event region  allocation  demand  loss
+        0     1  north       120.0   110.0  10.0
         """
         return table_of(self.as_left, self.trial.events, keeps_stock=self.trial.problem.keeps_stock)
 
     def trust_table(self) -> pd.DataFrame:
-        """A row for each event, source and region that had a forecast, with the trust that it got."""
+        """A row for each event, source and region that had a forecast, with the trust that it got.
+
+        The result is a DataFrame, as in ``trust.csv``.
+
+        Examples
+        --------
+        >>> forecast = td.Forecast.from_points([[100], [140]], ["model", "survey"], ["north"])
+        >>> history = td.History([forecast] * 2, demand=[[110], [90]])
+        >>> result = td.backtest(td.AllocationProblem(5, 1), history, rule="trust-only")
+        >>> result.trust_table().round(2).head(2)
+          event  source region  trust
+        0     1   model  north    0.5
+        1     1  survey  north    0.5
+        """
         history = self.history
         index = pd.MultiIndex.from_product(
             [history.events, history.sources, history.regions], names=["event", "source", "region"]
@@ -376,7 +443,19 @@ class Backtest:
         return pd.DataFrame({"trust": self.advised.trust.ravel()}, index)[self._present.ravel()].reset_index()
 
     def comparison(self) -> pd.DataFrame:
-        """Each method's mean loss, its ratio to equal trust, and the coverage of single sources."""
+        """Each method's mean loss, its ratio to equal trust, and the coverage of single sources.
+
+        Examples
+        --------
+        >>> forecast = td.Forecast.from_points([[100], [140]], ["model", "survey"], ["north"])
+        >>> history = td.History([forecast] * 2, demand=[[110], [90]])
+        >>> result = td.backtest(td.AllocationProblem(5, 1), history, rule="trust-only")
+        >>> result.comparison().loc[["equal trust", "model alone"]].round(2)
+                     mean_loss  over_equal  coverage
+        method
+        equal trust       20.0         1.0       NaN
+        model alone       30.0         1.5       1.0
+        """
         means = pd.concat(
             [self.losses.mean().rename(self.titles), self.source_losses.mean().add_suffix(" alone")]
         )
@@ -391,7 +470,18 @@ class Backtest:
         return mean if mean > self.negligible else np.nan
 
     def ranking(self) -> pd.DataFrame:
-        """The sources, best first, by their loss over that of equal trust on their own forecasts."""
+        """The sources, best first, by their loss over that of equal trust on their own forecasts.
+
+        The result is a DataFrame by source, with "over_equal", "coverage" and the mean final "trust".
+
+        Examples
+        --------
+        >>> forecast = td.Forecast.from_points([[100], [140]], ["model", "survey"], ["north"])
+        >>> history = td.History([forecast] * 2, demand=[[110], [90]])
+        >>> result = td.backtest(td.AllocationProblem(5, 1), history, rule="trust-only")
+        >>> result.ranking()["over_equal"].round(2).to_dict()
+        {'model': 1.5, 'survey': 2.0}
+        """
         own, equal = self._cell_losses[len(self.methods) :], self._cell_losses[self.methods.index("equal")]
         ours, theirs = (np.sum(losses + 0 * own, (1, 2), where=self._own_cells) for losses in (own, equal))
         ratio = ours / np.where(theirs > self.negligible, theirs, np.nan)

@@ -62,7 +62,15 @@ def _dots(count: int) -> dict[str, Any]:
 
 
 def plot_cumulative_loss(result: Backtest) -> Figure:
-    """The running total of each method's loss, and below it the saving over equal trust."""
+    """The running total of each method's loss, and below it the saving over equal trust.
+
+    Examples
+    --------
+    >>> from trustdro.report import plot_cumulative_loss
+    >>> result = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(3))
+    >>> plot_cumulative_loss(result)
+    <Figure size ...>
+    """
     figure = Figure((WIDTH, 6), layout="constrained")
     upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     totals, events = result.losses.cumsum(), list(result.losses.index)
@@ -115,7 +123,15 @@ def plot_cumulative_loss(result: Backtest) -> Figure:
 
 
 def plot_trust_over_time(result: Backtest, places: Mapping[str, str] | None = None) -> Figure:
-    """Each source's trust at each event: by region for up to four regions, and else averaged over them."""
+    """Each source's trust at each event: by region for up to four regions, and else averaged over them.
+
+    Examples
+    --------
+    >>> from trustdro.report import plot_trust_over_time
+    >>> result = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(3))
+    >>> plot_trust_over_time(result)
+    <Figure size ...>
+    """
     history = result.history
     present = np.stack([forecast.present for forecast in history.forecasts])
     if len(history.regions) <= 4:
@@ -156,7 +172,15 @@ def _largest(result: Backtest, *, all_up_to: int, otherwise: int) -> Array:
 
 
 def plot_trust_map(result: Backtest, places: Mapping[str, str] | None = None) -> Figure:
-    """The final trust of each source in each region, or of over 80 regions in the 24 largest."""
+    """The final trust of each source in each region, or of over 80 regions in the 24 largest.
+
+    Examples
+    --------
+    >>> from trustdro.report import plot_trust_map
+    >>> result = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(3))
+    >>> plot_trust_map(result)
+    <Figure size ...>
+    """
     shown = [
         result.history.regions[k] for k in _largest(result, all_up_to=MOST_COLUMNS, otherwise=FEW_COLUMNS)
     ]
@@ -196,7 +220,15 @@ def plot_trust_map(result: Backtest, places: Mapping[str, str] | None = None) ->
 
 
 def plot_allocations(result: Backtest, places: Mapping[str, str] | None = None) -> Figure:
-    """Allocation against demand, one panel for each of up to the 60 largest regions, under their total."""
+    """Allocation against demand, one panel for each of up to the 60 largest regions, under their total.
+
+    Examples
+    --------
+    >>> from trustdro.report import plot_allocations
+    >>> result = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(3))
+    >>> plot_allocations(result)
+    <Figure size ...>
+    """
     history, shown = result.history, _largest(result, all_up_to=MOST_PANELS, otherwise=FEW_PANELS)
     columns = 1 if len(shown) <= 3 else 2 if len(shown) <= 8 else 4
     rows, small, total_rows = math.ceil(len(shown) / columns), columns > 2, int(columns > 1)
@@ -251,7 +283,15 @@ def plot_allocations(result: Backtest, places: Mapping[str, str] | None = None) 
 
 
 def plot_calibration(result: Backtest) -> Figure:
-    """How often demand lay within each stated central band, against what that band claims."""
+    """How often demand lay within each stated central band, against what that band claims.
+
+    Examples
+    --------
+    >>> from trustdro.report import plot_calibration
+    >>> result = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(3))
+    >>> plot_calibration(result)
+    <Figure size ...>
+    """
     figure = Figure((4.6, 4.2), layout="constrained")
     axes, widths = figure.subplots(), np.array([*np.arange(1, 10) / 10, 0.95])
     axes.plot([0, 1], [0, 1], color=GREY, linewidth=1)
@@ -266,7 +306,15 @@ def plot_calibration(result: Backtest) -> Figure:
 
 
 def plot_stock(result: Backtest) -> Figure:
-    """Over all regions: the stock carried into each event, the shortage, and what spoiled after it."""
+    """Over all regions: the stock carried into each event, the shortage, and what spoiled after it.
+
+    Examples
+    --------
+    >>> from trustdro.report import plot_stock
+    >>> result = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(3), carry_over=0.9)
+    >>> plot_stock(result)
+    <Figure size ...>
+    """
     share, events = (
         result.trial.problem.per_region(len(result.history.regions)).carry_over,
         result.trial.events,
@@ -296,7 +344,15 @@ def plot_stock(result: Backtest) -> Figure:
 
 
 def plot_depot(result: Backtest) -> Figure:
-    """What each round's shipment left in the depot, and below it what a unit there was worth."""
+    """What each round's shipment left in the depot, and below it what a unit there was worth.
+
+    Examples
+    --------
+    >>> from trustdro.report import plot_depot
+    >>> result = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(3), supply=1000)
+    >>> plot_depot(result)
+    <Figure size ...>
+    """
     figure, events = Figure((WIDTH, 5), layout="constrained"), result.history.events
     upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     styles: dict[str, dict[str, Any]] = {

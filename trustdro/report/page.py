@@ -53,6 +53,13 @@ def render_report(
 
     ``notes`` are warnings about the data, which come first. ``facts`` stand beside the costs, ``read`` says
     what was read, and ``places`` has the names to show for the regions.
+
+    Examples
+    --------
+    >>> from trustdro.report import render_report
+    >>> result = td.backtest(td.AllocationProblem(5, 1), td.simulate_wildfire(2, regions=1))
+    >>> "Northern hills" in render_report(result, places={"region 1": "Northern hills"})
+    True
     """
     places = places or {}
     plots = {

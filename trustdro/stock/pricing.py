@@ -32,6 +32,17 @@ class Depot:
         How many rounds the season still has, with this one. It is 0 once the season is over.
     forecast_until : str or None
         If the round's forecasts end before the season, their last event. It stands in for the rest.
+
+    Examples
+    --------
+    Four events need 400 in all, and the depot has 300.
+
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+    >>> depot = learner.decide(td.Forecast.from_points([[100]]), 1, supply=300, season_end=4).depot
+    >>> depot.held, round(depot.left), depot.to_come, round(depot.price, 2)
+    (300.0, 225, 0.0, 5.0)
+    >>> depot.rounds, depot.season_end, depot.runs_out, depot.forecast_until
+    (4, '4', '4', '1')
     """
 
     held: float

@@ -60,6 +60,39 @@ class Decision:
         With a supply: what is ``left``, a unit's ``price``, and when it ``runs_out``.
     flags : dict
         For each region whose decision lies far from its sources' forecasts and its past demand, the reason.
+
+    Examples
+    --------
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1, budget=90), rule="trust-only", carry_over=1)
+    >>> forecast = td.Forecast.from_points([[100], [140]], ["model", "survey"], ["north"])
+    >>> decision = learner.decide(forecast, event=1, stock=[20])
+    >>> decision.event, decision.sources, decision.regions, decision.uncovered
+    ('1', ('model', 'survey'), ('north',), ())
+    >>> decision.allocation.round(2).tolist(), decision.expected_shortage.round(2).tolist()
+    ([90.0], [10.0])
+
+    What it rests on:
+
+    >>> decision.trust.round(2).tolist(), decision.scale.tolist(), decision.samples.shape
+    ([[0.5], [0.5]], [1.0], (200, 1))
+    >>> decision.band.round(2).tolist(), decision.spread_known, decision.flags
+    ([[120.0], [120.0], [120.0]], False, {})
+
+    The budget:
+
+    >>> decision.budget, round(decision.budget_used, 2), round(decision.budget_price, 2)
+    (90.0, 90.0, 5.0)
+    >>> round(decision.solution.worst_case_cost, 2)
+    50.0
+
+    Stock, and later needs:
+
+    >>> decision.on_hand.tolist(), decision.on_the_way.tolist(), decision.assumed[0].tolist()
+    ([20.0], [0.0], [0.0])
+    >>> decision.leaves, decision.lead_time, decision.review
+    ('1', 0, 1)
+    >>> decision.arrivals, decision.for_later, decision.depot
+    ((), None, None)
     """
 
     event: str
@@ -93,7 +126,7 @@ class Decision:
 
     @cached_property
     def solution(self) -> Solution[Array, float]:
-        """The optimum before any rounding, with its worst-case cost and budget price. Solved on first use."""
+        """The `Solution` before any rounding, with its worst-case cost. It is solved on first use."""
         return self.problem.solve(self.net)
 
     @property
@@ -119,6 +152,13 @@ class Decision:
         """By region: the allocation, demand's 5%, 50% and 95%, the expected shortage, and any stock.
 
         It has "for_later" and "arrives" where they apply. If a region is flagged, "flag" has the reason.
+
+        Examples
+        --------
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+        >>> learner.decide(td.Forecast.from_normal([[100]], 10, regions=["north"])).table().round()
+          region  allocation   low  median   high  expected_shortage
+        0  north       110.0  84.0   100.0  116.0                1.0
         """
         import pandas as pd
 
@@ -215,6 +255,15 @@ class Outcome:
     revised : dict
         For each region that came with a different demand than before, the pair (before, now).
         The first stands unless ``observe`` was told to revise.
+
+    Examples
+    --------
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+    >>> forecast = td.Forecast.from_points([[100, 50]], regions=["north", "south"])
+    >>> _ = learner.decide(forecast, event=1), learner.observe({"north": 104}, event=1)
+    >>> outcome = learner.observe({"north": 106, "south": 45}, event=1)
+    >>> outcome.event, outcome.recorded, round(outcome.loss, 2), outcome.revised
+    ('1', ('south',), 5.0, {'north': (104.0, 106.0)})
     """
 
     event: str

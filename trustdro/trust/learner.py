@@ -71,6 +71,21 @@ class TrustLearner:
         Replaces the problem's share of leftover stock that is still there at the next event.
     seed : int
         For the noise in pairing the regions' samples, which only transfers, ``cvar`` and a `DROProblem` need.
+
+    Examples
+    --------
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+    >>> forecast = td.Forecast.from_points([[100], [140]], ["model", "survey"], ["north"])
+    >>> learner.decide(forecast, "2025-01-11").allocation.round(2).tolist()
+    [120.0]
+    >>> learner.events, learner.waiting
+    (('2025-01-11',), {'2025-01-11': ('north',)})
+    >>> round(learner.observe([102]).loss, 2)
+    18.0
+    >>> learner.trust["north"].idxmax()
+    'model'
+    >>> learner.rule.name, learner.gradient.name, learner.fusion, learner.engine
+    ('trust-only', 'analytic', 'robust-quantile', 'exact')
     """
 
     def __init__(
@@ -113,22 +128,27 @@ class TrustLearner:
 
     @property
     def problem(self) -> Problem:
+        """The problem in force, with any ``carry_over`` that the learner was given."""
         return self.model.pipeline.problem
 
     @property
     def engine(self) -> str:
+        """The engine in use: "exact" or "cvxpylayers"."""
         return self.model.pipeline.engine
 
     @property
     def fusion(self) -> str | None:
+        """The fusion's name. If none was asked for, it is None until the first forecast settles it."""
         return self.model.pipeline.fusion
 
     @property
     def rule(self) -> Rule:
+        """The update rule, such as a `PaperRule`. Each has a ``name``."""
         return self.model.rule
 
     @property
     def gradient(self) -> Estimator:
+        """The gradient's estimator, such as `Analytic` or `FiniteDifference`."""
         return self.model.estimator
 
     @property
@@ -152,7 +172,10 @@ class TrustLearner:
 
     @property
     def trust(self) -> "pd.DataFrame":
-        """Today's trust, sources by regions. It is zero where a source has never covered a region."""
+        """Today's trust: a DataFrame of H sources by K regions.
+
+        It is zero where a source has never covered a region.
+        """
         import pandas as pd
 
         roster, trust = self.roster, None
@@ -214,6 +237,26 @@ class TrustLearner:
             How many events the shipment has to last for. By default the gaps between the rounds tell.
         supply, season_end : optional
             As for `set_supply`. An amount is what the depot has when this shipment leaves.
+
+        Returns
+        -------
+        A `Decision`.
+
+        Examples
+        --------
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+        >>> forecast = td.Forecast.from_points([[100, 50]], regions=["north", "south"])
+        >>> learner.decide(forecast, budget=100, whole_units=True).allocation.sum().item()
+        100.0
+
+        With stock, 150 on hand and 80 on order leave 70 to send for three events of 100:
+
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only", carry_over=1)
+        >>> forecast = td.Forecast.from_points([[100]])
+        >>> earlier = {1: forecast, 2: forecast}
+        >>> decision = learner.decide(forecast, 3, earlier=earlier, stock=[150], on_order=[80])
+        >>> decision.allocation.round(2).tolist()
+        [70.0]
         """
         label = str(len(self.book.advice) + 1 if event is None else event)
         current = arguments.round_of(label, forecast, issue, earlier=earlier, later=later, review=review)
@@ -279,6 +322,18 @@ class TrustLearner:
         sold_out : bool, or booleans like ``demand``, optional
             Where true, these are sales that emptied the shelf, and demand was at least as much. Without
             it, demand that equals all the stock there was gives a warning.
+
+        Returns
+        -------
+        An `Outcome`.
+
+        Examples
+        --------
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+        >>> forecast = td.Forecast.from_points([[100, 50]], regions=["north", "south"])
+        >>> decision = learner.decide(forecast, event=1)
+        >>> round(learner.observe({"north": 104}, event=1).loss, 2), learner.waiting
+        (20.0, {'1': ('south',)})
         """
         label = self._event_for(event)
         listed = self._listed(label)
@@ -299,6 +354,16 @@ class TrustLearner:
 
         ``shipped`` is like the ``demand`` of `observe`. Where it has no number, the advice still stands in.
         Returns the amounts that were not on record yet.
+
+        Examples
+        --------
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+        >>> forecast = td.Forecast.from_points([[100, 50]], regions=["north", "south"])
+        >>> decision = learner.decide(forecast, event=1)
+        >>> learner.record_shipment({"north": 96}, event=1)
+        {'north': 96.0}
+        >>> round(learner.observe([104, 45]).loss, 2)  # 8 short of 96, and 5 spare of the advised 50
+        45.0
         """
         label = self._event_for(str(event))
         listed = self._listed(label)
@@ -315,6 +380,15 @@ class TrustLearner:
             replaces one that is on record for its event.
         season_end : optional
             The last event that the supply has to cover.
+
+        Examples
+        --------
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+        >>> forecast = td.Forecast.from_points([[100, 50]], regions=["north", "south"])
+        >>> learner.set_supply(1000, season_end=4)
+        >>> decision = learner.decide(forecast, event=1)
+        >>> round(learner.depot, 2)
+        850.0
         """
         self.book.supply = self._supplied(self.book, supply, season_end, None)
 
@@ -325,7 +399,18 @@ class TrustLearner:
     def follow(
         self, items: Iterable[Round | Report], *, revise: bool = False, **options: Any
     ) -> Iterator[Decision | Outcome]:
-        """Decide each round of a timeline and observe each report. ``options`` are for `decide`."""
+        """Decide each `Round` of a `timeline` and observe each `Report`, and yield the results as it goes.
+
+        ``revise`` is as for `observe`, and ``options`` are for `decide`.
+
+        Examples
+        --------
+        >>> from trustdro.data import timeline
+        >>> history, learner = td.simulate_wildfire(2), td.TrustLearner(td.AllocationProblem(5, 1))
+        >>> results = learner.follow(timeline(history.rounds(), history.reports()))
+        >>> [type(result).__name__ for result in results]
+        ['Decision', 'Outcome', 'Decision', 'Outcome']
+        """
         for item in items:
             if isinstance(item, Round):
                 given = {name: getattr(item, name) for name in ("issue", "earlier", "later", "review")}
@@ -336,9 +421,21 @@ class TrustLearner:
                 yield self._record(report, revise=revise)
 
     def allocation_table(self, events: Iterable[str] | None = None) -> "pd.DataFrame":
-        """A row for each of these events and its regions: allocation, demand, loss, any stock and shipments.
+        """A DataFrame with a row for each of these events and its regions, as in ``allocations.csv``.
 
-        By default it has all events, and with stock also those that had no round.
+        The columns are "event", "region", "allocation", "demand" and "loss", and where they apply "received",
+        "stock", "shipped" and "sold_out". By default it has all events, and with stock also those that had
+        no round.
+
+        Examples
+        --------
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+        >>> forecast = td.Forecast.from_points([[100, 50]], regions=["north", "south"])
+        >>> _ = learner.decide(forecast), learner.observe([104, 45])
+        >>> learner.allocation_table().round(2)
+          event region  allocation  demand  loss
+        0     1  north       100.0   104.0  20.0
+        1     1  south        50.0    45.0   5.0
         """
         events = self.book.calendar.events if events is None else events
         return table_of(self._known(EVER), events, keeps_stock=self._has_kept_stock)
@@ -360,6 +457,14 @@ class TrustLearner:
 
         The new costs apply after the last event that has an outcome, and a new share of carry-over no later
         than after the last outcome that the next round knows.
+
+        Examples
+        --------
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+        >>> forecast = td.Forecast.from_points([[100, 50]], regions=["north", "south"])
+        >>> learner.set_problem(learner.problem.with_budget(120))
+        >>> learner.decide(forecast).allocation.round(2).tolist()
+        [80.0, 40.0]
         """
         old, book, replay = self.model.pipeline, self.book.copy(), self.replay
         names = old.regions if regions is None else as_names("regions", regions)
@@ -393,6 +498,15 @@ class TrustLearner:
         """Write all that is needed to go on to a JSON file, atomically and under a lock.
 
         It refuses if another program has changed that file since this learner was loaded from it.
+
+        Examples
+        --------
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+        >>> forecast = td.Forecast.from_points([[100, 50]], regions=["north", "south"])
+        >>> decision = learner.decide(forecast, "2025-01-11")
+        >>> learner.save("state.json")
+        >>> td.TrustLearner.load("state.json").waiting
+        {'2025-01-11': ('north', 'south')}
         """
         HOOKS["save"](path, self)
 

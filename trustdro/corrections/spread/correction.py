@@ -75,11 +75,28 @@ def _between(start: Array, end: Array, share: Array) -> Array:
 
 @dataclass(frozen=True)
 class Spread:
-    """``stated * samples + (1 - stated) * learned``, narrowed ``below`` and ``above`` its median, where
+    """A `Correction` that gives the samples the width and shape of past errors.
 
-    ``learned = median + own * E + (1 - own) * scale * (Z + shift)``, with both errors within the reach.
+    ::
+
+        learned = median + own * E + (1 - own) * scale * (Z + shift)
+        mixed   = stated * samples + (1 - stated) * learned
 
     E has the quantiles of a region's errors, and Z those of all regions' errors in units of their scales.
+    Both errors are kept within a reach. Last, ``mixed`` is narrowed by the factors ``below`` and ``above``
+    on the two sides of its median. The parameters are "stated", "bias", "below" and "above", each (K,).
+
+    Examples
+    --------
+    A point forecast that misses by 10 either way gets a band, and the allocation a safety margin.
+
+    >>> from trustdro.corrections import Spread
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), corrections=[Spread()])
+    >>> for demand in [90, 110] * 4:
+    ...     decision = learner.decide(td.Forecast.from_points([[100]]))
+    ...     outcome = learner.observe([demand])
+    >>> bool(decision.band[0, 0] < 95), bool(decision.allocation[0] > 105)
+    (True, True)
     """
 
     name: ClassVar[str] = "spread"
