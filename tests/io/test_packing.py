@@ -5,6 +5,7 @@ import pytest
 
 import trustdro as td
 from trustdro.io.state.packing import Packer, Unpacker
+from trustdro.trust.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
 
@@ -19,7 +20,7 @@ def test_arrays_of_any_shape_and_type_come_back():
 
 
 @pytest.mark.parametrize("gaps", [0, 0.05])
-def test_a_loaded_learner_goes_on_as_the_saved_one_and_its_file_is_small(tmp_path, gaps):
+def test_a_loaded_learner_goes_on_as_the_saved_one_and_its_file_is_small(tmp_path, monkeypatch, gaps):
     rng, regions, events = np.random.default_rng(0), 110, 30
     level = rng.lognormal(4, 1, regions)
     forecasts = [
@@ -42,6 +43,12 @@ def test_a_loaded_learner_goes_on_as_the_saved_one_and_its_file_is_small(tmp_pat
     learner.save(path := tmp_path / "state.json")
     loaded = td.TrustLearner.load(path)
     assert loaded.allocation_table().equals(learner.allocation_table()) and loaded.waiting == learner.waiting
+    with monkeypatch.context() as patched:  # the recent updates are not made again
+        patched.setattr(Model, "learn", None)
+        assert loaded.replay.memories(loaded.model, loaded.roster, loaded._known_at_last())[-1].shape == (
+            4,
+            regions,
+        )
     for each in (learner, loaded):
         each.observe(demand[events - 2] * 2, events - 2, revise=True)
     for t in range(events, events + 3):

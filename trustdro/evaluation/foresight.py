@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from trustdro.book.accounts import least_shortage
 from trustdro.book.fold import leftover
@@ -78,6 +77,8 @@ def _over_all_events(trial: Trial, received: Array | None) -> tuple[Array, Array
     within the budget and the bounds. Where demand is not known, any amount may be ``gone``, and where it sold
     out all is. Packs are left out, and so are least shipments from a depot, which may run dry.
     """
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
     values, demand, budget = trial.values, np.nan_to_num(trial.demand), trial.problem.budget
     scored, unit, rounds = ~np.isnan(trial.demand), np.abs(demand).mean() or 1.0, len(trial.covered)
     inflow = np.zeros(rounds) if received is None else np.diff(received, prepend=0)

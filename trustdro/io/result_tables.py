@@ -57,12 +57,13 @@ def trust(text: str, learner: TrustLearner) -> str:
 def _split(text: str, events: Sequence[str]) -> tuple[str, str, str]:
     """The header, the rows that need not be parsed, and the rest, which has all rows of these events."""
     header = ",".join(TRUST) + "\n"
-    if not text.startswith(header) or '\n"' in text:
+    has_quotes = '"' in text
+    if not text.startswith(header) or (has_quotes and '\n"' in text):
         return "", "", text
     found = re.search(f"\n(?:{'|'.join(map(re.escape, events))}),", text)
     first = found.start() if found else len(text) - 1
     end = max(text.rfind("\n", 0, first) + 1, len(header))  # with one older row, to know the table by
-    if text.count('"', 0, end) % 2:  # a name that spans lines
+    if has_quotes and text.count('"', 0, end) % 2:  # a name that spans lines
         return "", "", text
     return header, text[len(header) : end], text[end:]
 

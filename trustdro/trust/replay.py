@@ -5,9 +5,11 @@ revision teaches without counting its event twice, and the result does not depen
 """
 
 import bisect
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +35,14 @@ class Open:
     passed: int = 0  # how many updates from later events have been settled
 
 
+class Made(NamedTuple):
+    """An update as it was last made."""
+
+    before: Learned
+    outcomes: str  # a digest of their values
+    after: Learned
+
+
 @dataclass
 class Update:
     """From the outcome of one event in some regions, as it first became known."""
@@ -41,7 +51,7 @@ class Update:
     regions: frozenset[str]
     decided: int  # how many decisions had been made by then
     shape: tuple[int, ...]  # of the roster by then
-    memo: tuple[Learned, bytes, Learned] | None = field(default=None, init=False)  # from, by, to
+    memo: Made | None = field(default=None, init=False)
 
 
 @dataclass(frozen=True)
@@ -131,14 +141,14 @@ def _made(
     if plan.position:
         columns = positions(regions, roster.regions)
         net = net - at_own_events(lambda event: known.on_hand(event)[columns], plan.horizons[-1].events)
-    values = b"".join([row.tobytes() for row in (*demands, net)])
-    if memo is None or memo[0] is not learned or memo[1] != values:
+    outcomes = hashlib.sha256(b"".join([row.tobytes() for row in (*demands, net)])).hexdigest()
+    if memo is None or memo.before is not learned or memo.outcomes != outcomes:
         if np.isnan(demands[-1]).all():  # an earlier round is being decided again, or sell-outs say nothing
             return learned
         delay = update.decided - book.calendar.number[update.event] - 1
         new = model.learn(learned, plan, roster.first(*update.shape), demands=demands, net=net, delay=delay)
-        memo = update.memo = learned, values, new
-    return memo[2]
+        memo = update.memo = Made(learned, outcomes, new)
+    return memo.after
 
 
 def _outcomes(plan: Plan, model: Model, roster: Roster, known: Stock) -> Iterator[Array]:

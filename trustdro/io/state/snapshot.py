@@ -22,7 +22,7 @@ from trustdro.stock.position import Position
 from trustdro.trust import TrustLearner
 from trustdro.trust.gradients import ESTIMATORS
 from trustdro.trust.model import Learned
-from trustdro.trust.replay import Open, Replay, Update
+from trustdro.trust.replay import Made, Open, Replay, Update
 from trustdro.trust.roster import Roster
 from trustdro.trust.rules import RULES
 from trustdro.validation import Array
@@ -53,8 +53,8 @@ PLAIN = _converter()
 
 def to_data(learner: TrustLearner) -> Data:
     pipeline, book, replay = learner.model.pipeline, learner.book, learner.replay
-    packer = Packer()
-    converter = _converter(pack=packer) if len(learner.roster.regions) >= MANY else PLAIN
+    packer, is_large = Packer(), len(learner.roster.regions) >= MANY
+    converter = _converter(pack=packer) if is_large else PLAIN
     return {
         "problem": _problem_data(learner.problem) if learner.problem.divisible else None,
         "problem_regions": pipeline.regions,
@@ -77,6 +77,7 @@ def to_data(learner: TrustLearner) -> Data:
         "consensus": learner.consensus,
         "settled": converter.unstructure(replay.settled),
         "updates": converter.unstructure(replay.updates, tuple[Update, ...]),
+        "made": _made_data(replay, converter) if is_large else [],
         "open": converter.unstructure(list(replay.open.values()), list[Open]),
         "blocks": packer.blocks(),
     }
@@ -104,7 +105,22 @@ def from_data(data: Data, problem: Problem | None) -> TrustLearner:
         converter.structure(data["updates"], tuple[Update, ...]),
         {item.plan.event: item for item in converter.structure(data["open"], list[Open])},
     )
+    before = learner.replay.settled
+    for update, made in zip(learner.replay.updates, data.get("made", ()), strict=False):
+        after = converter.structure(made["after"], Learned)
+        update.memo, before = Made(before, made["outcomes"], after), after
     return learner
+
+
+def _made_data(replay: Replay, converter: cattrs.Converter) -> list[Data]:
+    """The memory after each recent update, which spares solving their decisions again after loading."""
+    data, before = [], replay.settled
+    for update in replay.updates:
+        if (made := update.memo) is None or made.before is not before:
+            break
+        data.append({"outcomes": made.outcomes, "after": converter.unstructure(made.after)})
+        before = made.after
+    return data
 
 
 def _event_data(book: Book, event: str, regions: tuple[str, ...], converter: cattrs.Converter) -> Data:
@@ -112,7 +128,7 @@ def _event_data(book: Book, event: str, regions: tuple[str, ...], converter: cat
     data: Data = {"event": event}
     for kind in sorted(book.facts):
         for fact in book.of(kind).get(event, ()):
-            values = _values_data(fact.values, regions, converter)
+            values = _values_data(fact, regions, converter)
             stamp = {"as_of": fact.as_of, "nominal": fact.nominal, "sold_out": list(fact.sold_out)}
             data.setdefault(kind, []).append(values | {k: v for k, v in stamp.items() if v})
     if (advice := book.advice.get(event)) is not None:
@@ -126,9 +142,9 @@ def _event_data(book: Book, event: str, regions: tuple[str, ...], converter: cat
     return data
 
 
-def _values_data(values: Mapping[str, float], regions: tuple[str, ...], converter: cattrs.Converter) -> Any:
+def _values_data(fact: Fact, regions: tuple[str, ...], converter: cattrs.Converter) -> Any:
     """A row in the roster's order, with null for the regions without a value, unless those are most."""
-    row = np.array([values.get(region, math.nan) for region in regions], float)
+    row, values = fact.row(regions), fact.values
     if np.isfinite(row).sum() == len(values) > len(regions) / 2:
         return {"row": converter.unstructure(row, Array)}
     return {"values": {region: value if value == value else None for region, value in sorted(values.items())}}
