@@ -293,6 +293,27 @@ def book(_: argparse.Namespace) -> None:
     table("The book, from 150 to 1,500 events", ["", "time", "state"], rows)
 
 
+def many(_: argparse.Namespace) -> None:
+    import _many
+
+    found, states = [], []
+    for series in (600, 6000):
+        with tempfile.TemporaryDirectory() as name:
+            apart(_many.write_tables, folder := Path(name), series)
+            found.append(_many.runs(folder))
+            states.append([(folder / run / "state.json").stat().st_size / 1e6 for run in ("plain", "stock")])
+    rows = []
+    for name, (seconds_of_few, bytes_of_few) in found[0].items():
+        took, peak = found[1][name]
+        cells = (
+            f"{duration(took)} ({times(took / seconds_of_few)})",
+            f"{peak / 1e9:.1f} GB ({times(peak / bytes_of_few)})",
+        )
+        rows.append((name, duration(seconds_of_few), f"{bytes_of_few / 1e9:.1f} GB", *cells))
+    table("Many series", ["", "600 series", "peak memory", "6,000 series", "peak memory"], rows)
+    print("The state in MB, without and with stock:", np.round(states, 1).tolist(), "\n")
+
+
 def history_row(forecasts: Path, observed: Path) -> tuple[float, float, float]:
     warnings.simplefilter("ignore", td.DataWarning)
     read, backtest, before = partial(td.read_history, later=False), td.backtest, memory("VmRSS")
@@ -342,9 +363,8 @@ def files(flags: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (peers, engines, steps, growth, inputs, two_stage, ahead, book, files)
-    }
+    tables = peers, engines, steps, growth, inputs, two_stage, ahead, book, many, files
+    parts = {part.__name__: part for part in tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--forecasts", type=Path, help="FluSight's model output as one Parquet file")
