@@ -65,10 +65,11 @@ def runs(folder: Path) -> dict[str, tuple[float, float]]:
     train = (
         "-m trustdro train --forecasts rounds.parquet --observed observed.csv --under-cost 5 --over-cost 1"
     )
+    allocate = "-m trustdro allocate --state stock/state.json --forecasts next.csv"
     commands = {
         "imports and the bare loop": ["-c", BARE_LOOP, "arrays.npz"],
         "train --out": f"{train} --horizon 0 --out plain --force".split(),
         "train --out, with stock": f"{train} --horizon 2 --carry-over 1 --out stock --force".split(),
-        "allocate, with stock": "-m trustdro allocate --state stock/state.json --forecasts next.csv".split(),
+        "allocate, with stock": allocate.split(),
     }
     return {name: measured(folder, *arguments) for name, arguments in commands.items()}
