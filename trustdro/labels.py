@@ -34,6 +34,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
 
 
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, such as "1 event" or "1,200 events"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def as_names(what: str, names: Iterable[object] | None, count: int | None = None) -> tuple[str, ...]:
     """Return distinct names as text. Without names, they are "0", "1" and so on."""
     if isinstance(names, str):

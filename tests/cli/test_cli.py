@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import trustdro as td
 from trustdro import report
+from trustdro.cli import main
 
 FILES = ("--forecasts", "forecasts.csv", "--observed", "observed.csv")
 COSTS = ("--under-cost", 5, "--over-cost", 1)
@@ -135,3 +136,12 @@ def test_the_figures_show_the_result(events, sources, regions):
         report.plot_allocations(result).axes[-1].lines[0].get_ydata(), result.allocations[:, -1]
     )
     assert isinstance(report.plot_trust_over_time(result), Figure)
+
+
+def test_help_goes_by_task_and_explains_every_flag(cli):
+    for name, command in main.commands.items():
+        flags = [flag for flag in command.params if flag.opts[0].startswith("--")]
+        assert all(flag.help and not flag.help.startswith("[") for flag in flags)
+        assert cli(name, "--help").stdout.partition("\nHelp:\n")[2].count("--") == 1
+    simulation = cli("train", "--help").stdout.partition("The simulation, without files:")[2]
+    assert "--events" in simulation and "--budget" not in simulation

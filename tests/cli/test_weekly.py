@@ -133,7 +133,7 @@ def test_an_outcome_counts_once(cli, train):
     once = saved()
     assert "nothing has changed" in cli(*UPDATE).stdout and saved() == once != waiting
     pd.read_csv("next-observed.csv").assign(demand=7).to_csv("next-observed.csv", index=False)
-    assert "4 revised outcome(s)" in cli(*UPDATE).stderr and saved() == once
+    assert "4 revised outcomes" in cli(*UPDATE).stderr and saved() == once
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ READERS = {
 
 @pytest.mark.parametrize("reader", READERS)
 def test_mild_crossings_are_sorted_and_counted(reader):
-    with pytest.warns(td.DataWarning, match=r"cross in 5 forecast\(s\), and are sorted") as caught:
+    with pytest.warns(td.DataWarning, match=r"cross in 5 forecast\S*, and are sorted") as caught:
         forecast = READERS[reader](CLEAN, *MILD)
     assert len(caught) == 1
     np.testing.assert_allclose(forecast.quantiles(LEVELS)[:, 0], np.sort([CLEAN, *MILD]), atol=1e-13)

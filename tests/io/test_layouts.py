@@ -133,9 +133,9 @@ def test_without_a_region_or_source_the_next_week_still_fits(cli, tmp_path, monk
         "--out",
         "run",
     )
-    assert (
-        "Read mine.csv: event = 'event', forecast = 'value'; 5 event(s)" in result.stderr
-        and "demand = 'demand'" in result.stderr
+    assert result.stderr.endswith(
+        "Read forecasts by 1 source for 1 region at 5 events, 2031-01-04 to 2031-02-01, from mine.csv. "
+        "Read 5 outcomes from mine.csv.\n"
     )
     assert cli("allocate", "--state", "run/state.json", "--forecasts", "next.csv", "--json")["trust"] == {
         "mine": {"all": pytest.approx(1)}

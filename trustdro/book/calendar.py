@@ -9,6 +9,7 @@ from datetime import datetime, timedelta
 from functools import lru_cache
 from itertools import pairwise
 
+from trustdro.book.periods import WEEK
 from trustdro.labels import MONTH_DOT_YEAR, event_key
 
 DAY = 86400.0
@@ -31,7 +32,11 @@ def instant(label: str) -> float:
 
 
 def iso(label: str) -> str:
-    """A label that is the text of a datetime, in ISO form."""
+    """A label that is the text of a datetime or of a period, in ISO form. A week goes by its first day."""
+    if week := WEEK.fullmatch(label):
+        return week[1]
+    if re.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d", label):
+        label += ":00"
     if re.fullmatch(r"\d{4}-\d\d-\d\d[ T][\d:.]+", label):
         return label.replace(" ", "T").removesuffix("T00:00:00")
     return label

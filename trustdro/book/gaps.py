@@ -4,10 +4,12 @@ import bisect
 import math
 import warnings
 from collections.abc import Sequence
+from datetime import datetime
 from itertools import pairwise, takewhile
 from operator import eq
 
 from trustdro.book.calendar import DAY, instant, is_date, last_step
+from trustdro.book.periods import months_after
 from trustdro.errors import DataWarning
 from trustdro.labels import event_key, listing
 
@@ -43,10 +45,17 @@ def _between(before: list[str], event: str) -> list[str]:
     import pandas as pd
 
     if (frequency := pd.DatetimeIndex(before, freq="infer").freq) is None:
-        return []
-    dates = pd.date_range(before[-1], event, freq=frequency, inclusive="neither")
+        dates = _next_months(list(map(datetime.fromisoformat, before)), count)
+    else:
+        dates = list(pd.date_range(before[-1], event, freq=frequency, inclusive="neither"))
     labels = (date.isoformat().removesuffix("T00:00:00") for date in dates)
     return [label for label in labels if instant(event) - instant(label) > step / 2]
+
+
+def _next_months(dates: list[datetime], count: int) -> list[datetime]:
+    """For months that go by a day in their middle, which pandas has no frequency for."""
+    monthly = all(months_after(early, 1, dates) == late for early, late in pairwise(dates))
+    return [months_after(dates[-1], k + 1, dates) for k in range(count * monthly)]
 
 
 def review_period(places: Sequence[int]) -> int:

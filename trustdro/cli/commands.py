@@ -1,11 +1,11 @@
 """The subcommands and their flags."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from trustdro.cli.sections import Decorator, Sectioned, section
 from trustdro.cli.terminal import reporting
 
 PATH = click.Path(path_type=Path)
@@ -17,26 +17,17 @@ def _names(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> tu
     return tuple(dict.fromkeys(filter(None, names))) or None
 
 
-def _options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def apply(command: Any) -> Any:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
-
-
-def _listed(flag: str, text: str) -> Callable[[Any], Any]:
+def _listed(flag: str, text: str) -> Decorator:
     return click.option(flag, metavar="A,B", multiple=True, callback=_names, help=text)
 
 
-def _repeatable(flag: str, metavar: str, text: str) -> Callable[[Any], Any]:
+def _repeatable(flag: str, metavar: str, text: str) -> Decorator:
     return click.option(
         flag, metavar=metavar, multiple=True, callback=lambda _, __, given: given or None, help=text
     )
 
 
-rows_and_columns = _options(
+rows_and_columns = (
     _listed("--exclude-regions", "Regions to leave out, such as a total."),
     _repeatable("--where", "COLUMN=VALUE", "Keep only these rows. Repeatable."),
     _repeatable(
@@ -45,7 +36,8 @@ rows_and_columns = _options(
         "Say which column is the event, source, region, value, demand and so on. Repeatable.",
     ),
 )
-selection = _options(
+selection = section(
+    "What to take from the files",
     click.option("--target", help="The target, if the files have several."),
     click.option("--horizon", type=int, help="The horizon, if the files have several."),
     click.option(
@@ -60,9 +52,10 @@ selection = _options(
     click.option(
         "--interval", type=float, metavar="LEVEL", help="What a lower and an upper column cover, such as 0.8."
     ),
-    rows_and_columns,
+    *rows_and_columns,
 )
-spelling = _options(
+spelling = section(
+    "How the files are written",
     click.option(
         "--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read a date like 01/02/2025."
     ),
@@ -80,13 +73,14 @@ shipments_file = click.option(
     type=PATH,
     help="What was really sent: event,region,shipped, by the event that it arrives for.",
 )
-depot = _options(
+depot = (
     click.option(
         "--supply", metavar="AMOUNT|PATH", help="What the depot has, or what it receives: event,amount."
     ),
     click.option("--season-end", metavar="EVENT", help="The last event that the supply has to cover."),
 )
-two_stages = _options(
+two_stages = section(
+    "Transfers and risk",
     click.option(
         "--transfers", type=PATH, help="Roads to pass amounts on once demand is seen: from,to,cost."
     ),
@@ -103,6 +97,14 @@ review_flag = click.option(
     metavar="EVENTS",
     help="How many events a shipment has to last for.  [default: what the gaps between rounds show]",
 )
+forecasts_help = "A table of forecasts, or a hub's folder."
+observed_file = click.option("--observed", type=PATH, help="A table of what happened, or a hub's folder.")
+missing_demand = click.option(
+    "--missing-demand",
+    type=click.Choice(["unknown", "zero"]),
+    help="What a region without a row in --observed means. zero is for an export that leaves out the periods "
+    "without sales.  [default: as in training, or unknown]",
+)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
 
@@ -112,101 +114,136 @@ def main() -> None:
     """Split a scarce resource across regions when forecasters disagree, and learn whom to trust."""
 
 
-@main.command()
-@click.option("--forecasts", type=PATH, help="A table of forecasts, or a hub's folder.")
-@click.option("--observed", type=PATH, help="A table of what happened, or a hub's folder.")
-@shipments_file
-@regions_file
-@click.option("--under-cost", type=AMOUNT, help="The cost of a unit of unmet demand. Required with files.")
-@click.option("--over-cost", type=AMOUNT, help="The cost of a unit too many. Required with files.")
-@click.option(
-    "--budget", type=AMOUNT, help="The most to allocate per event. With files there is none by default."
+@section(
+    "Your history",
+    click.option("--forecasts", type=PATH, help=forecasts_help),
+    observed_file,
+    missing_demand,
 )
-@depot
+@section(
+    "Costs and limits",
+    click.option(
+        "--under-cost", type=AMOUNT, help="The cost of a unit of unmet demand. Required with files."
+    ),
+    click.option("--over-cost", type=AMOUNT, help="The cost of a unit too many. Required with files."),
+    click.option(
+        "--budget", type=AMOUNT, help="The most to allocate per event. With files there is none by default."
+    ),
+    regions_file,
+)
+@section(
+    "Output",
+    click.option(
+        "--out",
+        type=PATH,
+        metavar="DIR",
+        help="Write allocations.csv, trust.csv, state.json and report.html here.",
+    ),
+    click.option("--force", is_flag=True, help="Replace a state.json in --out."),
+    json_flag,
+)
+@section(
+    "Stock and supply",
+    click.option(
+        "--carry-over",
+        type=click.FloatRange(0, 1),
+        metavar="SHARE",
+        help="The share of leftover stock that is still there at the next event.  [default: 0]",
+    ),
+    review_flag,
+    shipments_file,
+    *depot,
+)
 @two_stages
-@click.option(
-    "--carry-over",
-    type=click.FloatRange(0, 1),
-    metavar="SHARE",
-    help="The share of leftover stock that is still there at the next event.  [default: 0]",
-)
-@click.option(
-    "--radius",
-    type=AMOUNT,
-    help="Of the Wasserstein ball, in units of demand.  [default: 0; simulated, 0.01]",
-)
-@click.option(
-    "--order", type=click.IntRange(1, 2), default=1, show_default=True, help="Of the Wasserstein distance."
-)
-@click.option(
-    "--samples",
-    type=click.IntRange(min=1),
-    default=200,
-    show_default=True,
-    help="Samples per fused forecast.",
-)
-@click.option(
-    "--seed",
-    type=click.IntRange(min=0),
-    default=0,
-    show_default=True,
-    help="For the simulation, and for pairing samples with --transfers or --cvar.",
-)
-@click.option(
-    "--events", type=click.IntRange(1, 100_000), help="The length of the simulated history.  [default: 50]"
-)
-@click.option(
-    "--simulated-sources", type=click.IntRange(1, 1000), help="How many sources to simulate.  [default: 2]"
-)
-@click.option(
-    "--simulated-regions", type=click.IntRange(1, 100_000), help="How many regions to simulate.  [default: 3]"
-)
-@click.option(
-    "--engine",
-    type=click.Choice(["auto", "cvxpylayers", "exact"]),
-    help="[default: auto; simulated, cvxpylayers]",
-)
-@click.option(
-    "--gradient",
-    type=click.Choice(["analytic", "finite-difference"]),
-    help="[default: analytic, except with --rule paper]",
-)
-@click.option(
-    "--rule",
-    metavar="NAME",
-    default="adaptive",
-    show_default=True,
-    help="adaptive, trust-only, or paper (Algorithm 1).",
-)
-@click.option(
-    "--fusion",
-    metavar="NAME",
-    help="normal, quantile, robust-quantile or mixture. The default suits the input.",
-)
 @selection
-@review_flag
-@click.option("--benchmark", metavar="SOURCE", help="A source to score alone and keep out of the fusion.")
-@click.option(
-    "--delay",
-    type=click.IntRange(min=0),
-    help="Use outcomes up to DELAY + 1 events back.  [default: what the dates allow; else the horizon, or 0]",
-)
-@click.option(
-    "--replay",
-    type=click.Choice(["as-known", "newest"]),
-    default="as-known",
-    show_default=True,
-    help="Which version of the observations a decision sees.",
-)
 @spelling
-@click.option(
-    "--out",
-    type=PATH,
-    metavar="DIR",
-    help="Write allocations.csv, trust.csv, state.json and report.html here.",
+@section(
+    "The backtest",
+    click.option("--benchmark", metavar="SOURCE", help="A source to score alone and keep out of the fusion."),
+    click.option(
+        "--delay",
+        type=click.IntRange(min=0),
+        help="Use outcomes up to DELAY + 1 events back.  "
+        "[default: what the dates allow; else the horizon, or 0]",
+    ),
+    click.option(
+        "--replay",
+        type=click.Choice(["as-known", "newest"]),
+        default="as-known",
+        show_default=True,
+        help="Which version of the observations a decision sees.",
+    ),
 )
-@click.option("--force", is_flag=True, help="Replace a state.json in --out.")
-@json_flag
+@section(
+    "The method",
+    click.option(
+        "--rule",
+        metavar="NAME",
+        default="adaptive",
+        show_default=True,
+        help="How trust is learned: adaptive, trust-only, or paper (Algorithm 1).",
+    ),
+    click.option(
+        "--fusion",
+        metavar="NAME",
+        help="normal, quantile, robust-quantile or mixture. The default suits the input.",
+    ),
+    click.option(
+        "--radius",
+        type=AMOUNT,
+        help="Of the Wasserstein ball, in units of demand.  [default: 0; simulated, 0.01]",
+    ),
+    click.option(
+        "--order",
+        type=click.IntRange(1, 2),
+        default=1,
+        show_default=True,
+        help="Of the Wasserstein distance.",
+    ),
+    click.option(
+        "--samples",
+        type=click.IntRange(min=1),
+        default=200,
+        show_default=True,
+        help="Samples per fused forecast.",
+    ),
+    click.option(
+        "--engine",
+        type=click.Choice(["auto", "cvxpylayers", "exact"]),
+        help="What solves for the allocation.  [default: auto; simulated, cvxpylayers]",
+    ),
+    click.option(
+        "--gradient",
+        type=click.Choice(["analytic", "finite-difference"]),
+        help="How the loss's slope in trust is found.  [default: analytic, except with --rule paper]",
+    ),
+)
+@section(
+    "The simulation, without files",
+    click.option(
+        "--events",
+        type=click.IntRange(1, 100_000),
+        help="The length of the simulated history.  [default: 50]",
+    ),
+    click.option(
+        "--simulated-sources",
+        type=click.IntRange(1, 1000),
+        help="How many sources to simulate.  [default: 2]",
+    ),
+    click.option(
+        "--simulated-regions",
+        type=click.IntRange(1, 100_000),
+        help="How many regions to simulate.  [default: 3]",
+    ),
+    click.option(
+        "--seed",
+        type=click.IntRange(min=0),
+        default=0,
+        show_default=True,
+        help="For the simulation, and for pairing samples with --transfers or --cvar.",
+    ),
+)
+@main.command(cls=Sectioned)
 def train(**flags: Any) -> None:
     """Learn trust from a history, and compare it with the baselines.
 
@@ -218,32 +255,49 @@ def train(**flags: Any) -> None:
         run(TrainFlags(**flags), notes)
 
 
-@main.command()
-@state_file
-@click.option("--forecasts", type=PATH, required=True, help="A table of forecasts, or a hub's folder.")
-@click.option("--event", help="Which event, if the forecasts have several new ones.")
-@click.option("--budget", type=AMOUNT, help="The budget for this event.  [default: that of training]")
-@click.option(
-    "--whole-units", is_flag=True, help="Allocate whole numbers, within the budget and at least cost."
+@section(
+    "This round",
+    state_file,
+    click.option("--forecasts", type=PATH, required=True, help=forecasts_help),
+    click.option("--event", help="Which event, if the forecasts have several new ones."),
 )
-@click.option(
-    "--stock",
-    type=PATH,
-    help="A count: region, stock, and any on_order and date. It replaces what was computed.",
+@section(
+    "Costs and limits",
+    click.option("--budget", type=AMOUNT, help="The budget for this event.  [default: that of training]"),
+    click.option(
+        "--whole-units", is_flag=True, help="Allocate whole numbers, within the budget and at least cost."
+    ),
+    regions_file,
 )
-@shipments_file
-@depot
+@section(
+    "Output",
+    click.option(
+        "--format",
+        "form",
+        type=click.Choice(["table", "csv", "json"]),
+        default="table",
+        show_default=True,
+        help="How to print the allocation.",
+    ),
+    click.option("--csv", "as_csv", is_flag=True, help="The same as --format csv."),
+    json_flag,
+    click.option("--dry-run", is_flag=True, help="Do not record the decision."),
+)
+@section(
+    "Stock and supply",
+    click.option(
+        "--stock",
+        type=PATH,
+        help="A count: region, stock, and any on_order and date. It replaces what was computed.",
+    ),
+    review_flag,
+    shipments_file,
+    *depot,
+)
 @two_stages
-@review_flag
-@regions_file
 @selection
 @spelling
-@click.option(
-    "--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True
-)
-@click.option("--csv", "as_csv", is_flag=True, help="The same as --format csv.")
-@json_flag
-@click.option("--dry-run", is_flag=True, help="Do not record the decision.")
+@main.command(cls=Sectioned)
 def allocate(form: str, as_csv: bool, as_json: bool, **flags: Any) -> None:
     """Allocate for a new event, and record the decision.
 
@@ -257,15 +311,20 @@ def allocate(form: str, as_csv: bool, as_json: bool, **flags: Any) -> None:
         run(notes, form="json" if as_json else "csv" if as_csv else form, **flags)
 
 
-@main.command()
-@state_file
-@click.option("--observed", type=PATH, help="A table of what happened, or a hub's folder.")
-@shipments_file
-@depot
-@click.option("--revise", is_flag=True, help="Learn from changed values. A file with versions implies it.")
-@rows_and_columns
+@section(
+    "What happened",
+    state_file,
+    observed_file,
+    missing_demand,
+    click.option(
+        "--revise", is_flag=True, help="Learn from changed values. A file with versions implies it."
+    ),
+)
+@section("Stock and supply", shipments_file, *depot)
+@section("Output", json_flag)
+@section("What to take from the files", *rows_and_columns)
 @spelling
-@json_flag
+@main.command(cls=Sectioned)
 def update(**flags: Any) -> None:
     """Record what happened and what was shipped, and learn from it."""
     if not any(flags[name] for name in ("observed", "shipments", "supply", "season_end")):
@@ -276,9 +335,9 @@ def update(**flags: Any) -> None:
         run(notes, **flags)
 
 
-@main.command()
+@section("Output", click.option("--force", is_flag=True, help="Replace files of the same names."))
+@main.command(cls=Sectioned)
 @click.argument("folder", type=PATH, metavar="DIR")
-@click.option("--force", is_flag=True, help="Replace files of the same names.")
 def example(folder: Path, force: bool) -> None:
     """Write small simulated input files to start from."""
     with reporting():

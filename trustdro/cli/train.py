@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from trustdro.cli.terminal import progress, say, show_json, show_table, show_trust
-from trustdro.data.history import History
+from trustdro.data.history import History, within_reach
+from trustdro.data.horizons import Reach
 from trustdro.errors import InputError
 from trustdro.evaluation import Backtest, backtest
 from trustdro.fusion import FUSIONS
 from trustdro.io import hub, state
 from trustdro.io.cells.matching import match
+from trustdro.io.layouts import NO_FORECASTS
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import Reading, load_history
 from trustdro.io.regions import Preview, preview, read_regions
@@ -27,6 +29,7 @@ from trustdro.labels import amount
 from trustdro.problem import AllocationProblem
 from trustdro.studies import wildfire
 from trustdro.trust.rules import RULES
+from trustdro.trust.terms import looks_ahead
 from trustdro.validation import choose
 
 MODEL = ("under_cost", "over_cost", "budget", "radius", "order", "carry_over", "cvar")
@@ -67,6 +70,7 @@ class TrainFlags:
     horizon_unit: str | None
     since: str | None
     until: str | None
+    missing_demand: str | None
     interval: float | None
     where: tuple[str, ...] | None
     column: tuple[str, ...] | None
@@ -90,6 +94,7 @@ class TrainFlags:
         if (self.forecasts is None) != (self.observed is None):
             raise InputError(
                 "--forecasts and --observed go together; give both, or neither for the simulation"
+                + f". {NO_FORECASTS}" * (self.forecasts is None)
             )
         simulated = self.given("events", "simulated_sources", "simulated_regions")
         misplaced = (
@@ -145,6 +150,8 @@ def run(flags: TrainFlags, notes: list[str]) -> None:
         per_region["transfer_cost"] = read_transfers(flags.transfers, ends, reading.options)
     whole = AllocationProblem(**model | per_region)
     problem = whole.select(np.arange(len(history.regions)))
+    far, review = bool(flags.supply) or looks_ahead(problem), flags.review or max(history.reviews)
+    reading.history = history = within_reach(history, Reach.of(problem, far=far, review=review))
 
     method = flags.given(
         "fusion", "rule", "gradient", "samples", "delay", "seed", "benchmark", "replay", "review"
@@ -186,18 +193,17 @@ def _read(flags: TrainFlags) -> Reading:
     if options.sources and flags.benchmark:
         options = replace(options, sources=tuple(dict.fromkeys([*options.sources, flags.benchmark])))
     table = preview(flags.regions, options)
-    staggered = len({*table.lead_times, flags.horizon} - {None}) > 1
-    keeps_stock = bool(flags.carry_over) or table.keeps_stock
-    later = staggered or bool(flags.supply) or (keeps_stock and (flags.budget is not None or table.capped))
+    leads = {lead for lead in (*table.lead_times, flags.horizon) if lead is not None}
+    extra_lead = max(leads, default=0) - min(leads, default=0)
+    needs_others = bool(flags.carry_over or table.keeps_stock or flags.supply or extra_lead)
     load = partial(
         load_history,
         flags.forecasts,
         flags.observed,
         shipments=flags.shipments,
-        review=flags.review,
-        earlier=keeps_stock or later,
-        later=later,
-        staggered=staggered,
+        earlier=needs_others,
+        later=needs_others,
+        extra_lead=extra_lead,
         progress=progress,
     )
     return _at_shortest_lead(load, options, table) if table.lead_times else load(options)

@@ -1,8 +1,9 @@
 """``trustdro update``."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -19,12 +20,14 @@ from trustdro.data import Report, timeline
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io import state as storage
+from trustdro.io.cells.respelling import has_times
 from trustdro.io.observations import Observations
 from trustdro.io.options import ReadOptions
 from trustdro.io.outcome_files import read_observed
 from trustdro.io.shipments import record_shipments
 from trustdro.io.supply import read_supply
-from trustdro.labels import amount, listing
+from trustdro.io.zeros import add_zeros
+from trustdro.labels import amount, counted, listing
 from trustdro.trust import TrustLearner
 
 
@@ -85,12 +88,13 @@ def run(
             trust,
             changed=changed,
             supplied=learner.book.supply != before.supply,
+            suggest_zeros=options.missing_demand is None,
         )
 
 
 def _read(path: Path, options: ReadOptions, learner: TrustLearner) -> Observations:
     calendar, regions = learner.book.calendar, learner.roster.regions
-    rows = read_observed(path, options, regions, timed=any("T" in event for event in calendar.events[-50:]))
+    rows = read_observed(path, options, regions, timed=has_times(calendar.events))
     found = Observations(rows, options, calendar.events, regions)
     found.check_names(learner.waiting)
     horizons = (decision.plan.horizons[-1] for decision in learner.replay.open.values())
@@ -98,7 +102,17 @@ def _read(path: Path, options: ReadOptions, learner: TrustLearner) -> Observatio
         item.event: dict(zip(item.forecast.regions, item.consensus, strict=True)) for item in horizons
     }
     found.check_amounts(expected, last_step(calendar.rounds))
+    if options.missing_demand == "zero":
+        add_zeros(found, calendar.events, partial(_unrecorded, learner))
     return found
+
+
+def _unrecorded(learner: TrustLearner, event: str) -> Iterable[str]:
+    """A row that is left out never replaces a value on record."""
+    if not learner.problem.keeps_stock:
+        return learner.book.missing(event) if learner.accepts(event) else ()
+    recorded = learner.book.values("demand", event)
+    return (region for region in learner.roster.regions if region not in recorded)
 
 
 def _reports(found: Observations, saved: storage.State) -> list[Report]:
@@ -172,8 +186,8 @@ def _warn(found: Observations, ignored: list[dict[str, Any]]) -> None:
             "{region!r} at {event} from {recorded:.10g} to {revised:.10g}".format(**r) for r in ignored[-3:]
         )
         message = (
-            f"{len(ignored)} revised outcome(s) not counted again; the first value stands unless you pass "
-            f"--revise: {examples}"
+            f"{counted(len(ignored), 'revised outcome')} not counted again; the first value stands unless "
+            f"you pass --revise: {examples}"
         )
         warnings.warn(message, DataWarning, stacklevel=1)
     if found.later_events:
@@ -195,7 +209,13 @@ def _warn_of_marks(found: Observations, book: Book) -> None:
 
 
 def _show(
-    learner: TrustLearner, summary: dict[str, Any], trust: Any, *, changed: bool, supplied: bool
+    learner: TrustLearner,
+    summary: dict[str, Any],
+    trust: Any,
+    *,
+    changed: bool,
+    supplied: bool,
+    suggest_zeros: bool,
 ) -> None:
     recorded, revised, shipped = summary["recorded"], summary["revised"], summary["shipped"]
     if recorded:
@@ -207,7 +227,9 @@ def _show(
         total = sum(sum(amounts.values()) for amounts in shipped.values())
         say(f"Recorded shipments of {amount(total)} for {listing(shipped, 3)}.")
     if revised:
-        say(f"Took {len(revised):,} revised value(s). Those of the last few events were learned again.")
+        say(
+            f"Took {counted(len(revised), 'revised value')}. Those of the last few events were learned again."
+        )
     if changed and not recorded and not revised:
         say("No outcome is new to the decisions, but the book has more versions, regions or marks now.")
     if changed:
@@ -225,3 +247,5 @@ def _show(
         )
     if learner.waiting:
         say(f"Still waiting for outcomes of {listing(learner.waiting)}.")
+    if suggest_zeros and recorded.keys() & learner.waiting.keys():
+        say("If a region without a row sold nothing, pass --missing-demand zero.")

@@ -1,5 +1,6 @@
 """Forecasts for a run of events, with what then happened."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from trustdro.book.gaps import REMEMBERED, review_period
 from trustdro.book.rounds import Issue, Report, Round
 from trustdro.book.timeline import stamped, timeline
 from trustdro.data.forecasts import Forecast
+from trustdro.data.horizons import Reach, nearest
 from trustdro.errors import InputError
 from trustdro.labels import as_names, event_key
 from trustdro.validation import Array, as_array, by_region, choose, whole_number
@@ -22,7 +24,7 @@ REPLAYS = ("as-known", "newest")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class History:
-    """Events in the order of time. Slice it to get a shorter one.
+    """M events in the order of time, with H sources' forecasts for K regions. Slice it to get a shorter one.
 
     Parameters
     ----------
@@ -49,6 +51,15 @@ class History:
         What was really sent, shape (K,), by the event that it arrived for. NaN where that is not known.
     sold_out : mapping, optional
         By event, booleans of shape (K,): where the demand is sales that emptied the shelf.
+
+    Examples
+    --------
+    >>> forecast = td.Forecast.from_points([[9, 20], [12, 24]], ["ets", "team"], ["north", "south"])
+    >>> history = td.History([forecast] * 3, demand=[[8, 21], [11, 25], [10, np.nan]])
+    >>> history
+    History(3 events, 2 sources, 2 regions)
+    >>> history[1:].events
+    ('2', '3')
     """
 
     forecasts: Sequence[Forecast]
@@ -103,14 +114,30 @@ class History:
 
     @property
     def sources(self) -> tuple[str, ...]:
+        """The names of the H sources."""
         return self.forecasts[0].sources
 
     @property
     def regions(self) -> tuple[str, ...]:
+        """The names of the K regions, in the order of the columns of ``demand``."""
         return self.forecasts[0].regions
 
     def rounds(self) -> list[Round]:
-        """Events are decided in order, so no round counts as made after one that follows it."""
+        """What each decision rests on.
+
+        Events are decided in order, so no round counts as made after one that follows it.
+
+        Returns
+        -------
+        list of Round
+            One for each of the M events.
+
+        Examples
+        --------
+        >>> history = td.History([td.Forecast.from_points([[9]])] * 3, [[8], [11], [10]])
+        >>> [item.event for item in history.rounds()]
+        ['1', '2', '3']
+        """
         issues: list[Any] = list(self.issues) or [None] * len(self)
         for row in reversed(range(len(self.issues) - 1)):
             issues[row] = min(issues[row], issues[row + 1], key=lambda issue: instant(issue.date))
@@ -136,25 +163,80 @@ class History:
         return [*first_two, *rest][: len(self)]
 
     def demand_at(self, event: str) -> Array:
-        """The newest values at any event of the calendar, shape (K,)."""
+        """The newest demand at any event, also at one without a forecast.
+
+        Parameters
+        ----------
+        event : str
+
+        Returns
+        -------
+        ndarray, shape (K,)
+            NaN where nothing was observed.
+
+        Examples
+        --------
+        >>> history = td.History([td.Forecast.from_points([[9]])] * 3, [[8], [11], [10]])
+        >>> history.demand_at("2").tolist()
+        [11.0]
+        """
         row = self.calendar.number.get(event)
         return (
             self.skipped.get(event, np.full(len(self.regions), np.nan)) if row is None else self.demand[row]
         )
 
     def sold_out_at(self, event: str) -> Array:
+        """Where the demand at an event is only a lower bound.
+
+        Parameters
+        ----------
+        event : str
+
+        Returns
+        -------
+        ndarray of bool, shape (K,)
+
+        Examples
+        --------
+        >>> history = td.History([td.Forecast.from_points([[9]])] * 2, [[8], [11]], sold_out={"2": [True]})
+        >>> history.sold_out_at("2").tolist()
+        [True]
+        """
         return (self.sold_out.get(event, np.zeros(len(self.regions))) > 0) & ~np.isnan(self.demand_at(event))
 
     def reports(self, replay: str = "as-known", *, with_skipped: bool = False) -> list[Report]:
-        """The versions, or else one report of the newest values for each event."""
+        """The versions, or else one report of the newest values for each event.
+
+        Parameters
+        ----------
+        replay : {"as-known", "newest"}
+            "newest" passes over the versions.
+        with_skipped : bool
+            Include the events without a forecast.
+
+        Returns
+        -------
+        list of Report
+
+        Examples
+        --------
+        >>> history = td.History([td.Forecast.from_points([[9]])] * 3, [[8], [11], [10]])
+        >>> history.reports()[0].demand
+        {'0': 8.0}
+        """
         wanted = self.calendar.place if with_skipped else self.calendar.number
-        if choose("replay", replay, {name: name for name in REPLAYS}) == "as-known" and self.versions:
+        if self._is_replayed(replay):
             reports = [report for report in stamped(self.versions) if report.event in wanted]
         else:
             reports = [
                 Report(event, by_region("demand", self.demand_at(event), self.regions)) for event in wanted
             ]
         return list(map(self._marked, reports))
+
+    def _is_replayed(self, replay: str) -> bool:
+        return choose("replay", replay, {name: name for name in REPLAYS}) == "as-known" and bool(
+            self.versions
+        )
 
     def _marked(self, report: Report) -> Report:
         """A version that says what sold out keeps its word."""
@@ -163,9 +245,29 @@ class History:
         return replace(report, sold_out=list(compress(self.regions, self.sold_out_at(report.event))))
 
     def usual_delay(self, replay: str = "as-known", least: int = 0) -> int:
-        """The median number of later decisions that are made before an event's first report is known."""
+        """The median number of later decisions that are made before an event's first report is known.
+
+        Parameters
+        ----------
+        replay : {"as-known", "newest"}
+        least : int
+            A delay that holds whatever the dates say.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> history = td.History([td.Forecast.from_points([[9]])] * 3, [[8], [11], [10]])
+        >>> history.usual_delay()
+        0
+        """
         place, made, delays = self.calendar.number, 0, {}
-        for item in timeline(self.rounds(), self.reports(replay), delay=least):
+        reports = (
+            self.reports(replay) if self._is_replayed(replay) else [Report(event, {}) for event in place]
+        )
+        for item in timeline(self.rounds(), reports, delay=least):
             if isinstance(item, Round):
                 made += 1
             elif item.event in place and item.event not in delays:
@@ -175,7 +277,26 @@ class History:
         return max(least, seen[len(seen) // 2] if seen else len(self) - 1)
 
     def take(self, rows: Sequence[int]) -> "History":
-        """These events. Those between them count as skipped, and nothing is kept from the next round on."""
+        """A history of some of the events.
+
+        Those between them count as skipped, and nothing is kept from the next round on.
+
+        Parameters
+        ----------
+        rows : sequence of int
+            Ascending places among the M events.
+
+        Returns
+        -------
+        History
+
+        Examples
+        --------
+        >>> history = td.History([td.Forecast.from_points([[9]])] * 3, [[8], [11], [10]])
+        >>> sparse = history.take([0, 2])
+        >>> sparse.events, list(sparse.skipped)
+        (('1', '3'), ['2'])
+        """
 
         def part(values: Sequence[Any]) -> list[Any]:
             return [values[row] for row in rows] if len(values) else []
@@ -213,3 +334,9 @@ class History:
 
     def __repr__(self) -> str:
         return f"History({len(self)} events, {len(self.sources)} sources, {len(self.regions)} regions)"
+
+
+def within_reach(history: History, reach: Reach) -> History:
+    """With the other horizons that a run needs read, and the rest of the unread ones dropped."""
+    earlier = [nearest(own, math.inf if reach.earlier else 0) for own in history.earlier]
+    return replace(history, earlier=earlier, later=[nearest(own, reach.later) for own in history.later])

@@ -1,4 +1,4 @@
-"""Keeps account of how the tables of one input were read, and says it in a line."""
+"""Keeps account of how the tables of one input were read, and says it in plain sentences."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,28 +8,28 @@ import numpy as np
 
 from trustdro.errors import DataWarning, InputError
 from trustdro.io.cells.matching import loose
-from trustdro.io.cells.rows import Rows
+from trustdro.io.cells.rows import Rows, first_of_each
 from trustdro.io.cells.table import Labels, Table
 from trustdro.io.files import Sheet
 from trustdro.io.layouts.base import clean
 from trustdro.io.options import OF_SIDE_TABLES, ReadOptions
 from trustdro.labels import listing, natural_key
 
-SAID = (
-    "event",
-    "year",
-    "issued",
-    "cutoff",
-    "horizon",
-    "source",
-    "region",
-    "value",
-    "mean",
-    "std",
-    "demand",
-    "sold_out",
-    "as_of",
-)
+SAID = {
+    "event": "events",
+    "year": "years",
+    "issued": "rounds' dates",
+    "cutoff": "cutoffs",
+    "horizon": "horizons",
+    "source": "sources",
+    "region": "regions",
+    "value": "forecasts",
+    "mean": "means",
+    "std": "standard deviations",
+    "demand": "demand",
+    "sold_out": "sell-outs",
+    "as_of": "versions' dates",
+}
 
 
 @dataclass
@@ -60,9 +60,8 @@ class Account:
         ]:
             if role != "demand" or amounts == "demand":
                 self.roles.setdefault(role, {})[names[index]] = None
-        if others := [
-            index for index in range(len(names)) if index not in schema.columns.used and names[index]
-        ]:
+        used = schema.columns.used
+        if others := [index for index in range(len(names)) if index not in used and names[index]]:
             self.ignored |= dict.fromkeys(names[index] for index in others)
             keys = [schema.keys[index] for index in others]
             self._others.append(
@@ -70,11 +69,7 @@ class Account:
             )
         if "place" in table and "region" in table:
             regions, places = table.labels("region"), table.labels("place")
-            self.places |= {
-                regions[row]: places[row]
-                for row in np.unique(regions.codes, return_index=True)[1]
-                if places[row]
-            }
+            self.places |= {regions[row]: places[row] for row in first_of_each(regions.codes) if places[row]}
 
     def other_columns(self, rows: Rows) -> dict[str, Labels]:
         """The cells of the ignored columns in these rows, by the columns' names."""
@@ -138,15 +133,20 @@ class Account:
                     f"{listing(sorted(values, key=natural_key), 20)}"
                 )
 
-    def describe(self, counts: str) -> str:
-        layouts = [layout for layout in self.layouts if layout != "plain"]
-        roles = ", ".join(
-            f"{'forecast' if role == 'value' else role} = {listing(self.roles[role], 4)}"
-            for role in SAID
-            if role in self.roles
-        )
-        ignored = f"; ignored {listing(self.ignored, 6)}" if self.ignored else ""
-        return f"{self.place}{' (' + ', '.join(layouts) + ')' if layouts else ''}: {roles}; {counts}{ignored}"
+    def describe(self, what: str) -> str:
+        """What follows the word "Read". A column is named only if its name is not its role."""
+        layouts = ", ".join(layout for layout in self.layouts if layout != "plain")
+        sentences = [f"{what} from {self.place}" + f" ({layouts})" * bool(layouts)]
+        roles = [
+            f"the {words} from {listing(self.roles[role], 4)}"
+            for role, words in SAID.items()
+            if set(map(clean, self.roles.get(role, ()))) - {role}
+        ]
+        if roles:
+            sentences.append("Took " + " and ".join(filter(None, (", ".join(roles[:-1]), roles[-1]))))
+        if self.ignored:
+            sentences.append(f"Ignored the column{'s' * (len(self.ignored) > 1)} {listing(self.ignored, 6)}")
+        return ". ".join(sentences)
 
 
 def check_named_columns(options: ReadOptions, accounts: Sequence[Account]) -> None:

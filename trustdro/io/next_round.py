@@ -1,6 +1,8 @@
 """Reads the round that a trained learner is to decide next."""
 
+import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -8,18 +10,23 @@ from pathlib import Path
 from trustdro.book.calendar import are_alike
 from trustdro.book.gaps import completed
 from trustdro.data import Issue, Round
+from trustdro.data.horizons import Reach
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
-from trustdro.io.cells.events import spell_event, unordered
+from trustdro.io.cells.events import unordered
 from trustdro.io.cells.matching import match, suggestion
+from trustdro.io.cells.respelling import event_of_flag
 from trustdro.io.forecasts import Forecasts, read_rounds
+from trustdro.io.forecasts.others import EARLIER, LATER
 from trustdro.io.forecasts.parsing import ONE_REGION
-from trustdro.io.forecasts.reader import changed, renamed
+from trustdro.io.forecasts.reader import changed, renaming
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import oriented
 from trustdro.io.state import State
 from trustdro.labels import event_key, listing
 from trustdro.trust import TrustLearner
+
+MOST_NAMED = 5  # new regions or sources that get a warning each
 
 
 def read_next_round(
@@ -28,27 +35,26 @@ def read_next_round(
     """``saved`` notes which events the file has, to tell next time whether it has only grown."""
     learner = saved.learner
     sources, regions, decided = learner.roster.sources, known_regions(learner), learner.events
-    asked = asked and spell_event(
-        asked, options.date_order, timed=any("T" in event for event in decided[-50:])
-    )
+    asked = asked and event_of_flag("--event", asked, options.date_order, decided)
+    reach = Reach(earlier=True, later=math.inf) if all_horizons else Reach()
     found = read_rounds(
         path,
         options,
         known=[*sources, *regions],
         strict=False,
-        earlier=all_horizons,
-        later=all_horizons,
+        earlier=reach.earlier,
+        later=reach.later > 0,
         first_horizon=saved.first_horizon,
         decided=decided,
         asked=asked,
     )
     rounds = oriented(found, regions, sources[0] if sources else "forecast")
-    same = match([item.event for item in rounds], decided)
-    offered = {same.get(item.event, item.event): item for item in rounds}
+    offered = {item.event: item for item in rounds}
     steps, trained = _steps(path, list(offered), found, saved, asked=asked)
     event = _pick(path, list(offered), learner, asked or trained)
     saved.last_steps = [next(iter(offered)), next(reversed(offered))]
-    current = replace(offered[event], event=event)
+    earlier = found.others.read(EARLIER, math.inf if reach.earlier else 0)[event]
+    current = replace(offered[event], earlier=earlier, later=found.others.read(LATER, reach.later)[event])
     if event in steps:
         before, after = steps[: steps.index(event)], steps[steps.index(event) + 1 :]
         earlier, later = ({name: offered[name].forecast for name in names} for names in (before, after))
@@ -153,13 +159,22 @@ def _as_known(path: Path, current: Round, found: Forecasts, saved: State) -> Rou
         ("region", regions, known_regions(saved.learner), regions == [ONE_REGION]),
     ):
         spelled.append({names[0]: known[0]} if unnamed and len(known) == 1 else match(names, known))
-        absent = [name for name in known if name not in spelled[-1].values()]
-        for name in names:
-            if known and name not in spelled[-1]:
-                warnings.warn(
-                    f"{path}: the {kind} {name!r} is new{suggestion(name, absent)}", DataWarning, stacklevel=2
-                )
-    return renamed(current, *spelled)
+        if known:
+            _warn_of_new(path, kind, [name for name in names if name not in spelled[-1]], known, spelled[-1])
+    return changed(current, renaming(*spelled))
+
+
+def _warn_of_new(
+    path: Path, kind: str, new: list[str], known: Sequence[str], spelled: dict[str, str]
+) -> None:
+    present = set(spelled.values())
+    absent = [name for name in known if name not in present]
+    for name in new[:MOST_NAMED]:
+        warnings.warn(
+            f"{path}: the {kind} {name!r} is new{suggestion(name, absent)}", DataWarning, stacklevel=3
+        )
+    if more := new[MOST_NAMED:]:
+        warnings.warn(f"{path}: also new: {listing(more)}", DataWarning, stacklevel=3)
 
 
 def known_regions(learner: TrustLearner) -> list[str]:

@@ -1,7 +1,8 @@
 """Matches the rows of observations to the events and regions that were forecast."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice, repeat
 
 import numpy as np
 
@@ -10,13 +11,17 @@ from trustdro.data import Report
 from trustdro.errors import DataWarning, InputError
 from trustdro.io.cells.events import require_order
 from trustdro.io.cells.matching import fullest, match, merge_spellings, suggestion
+from trustdro.io.cells.respelling import respelled
 from trustdro.io.cells.rows import Rows
 from trustdro.io.forecasts.parsing import ONE_REGION
+from trustdro.io.layouts.observed import WIDE
 from trustdro.io.options import ReadOptions
 from trustdro.io.outcome_files import Observed
-from trustdro.labels import event_key, listing
+from trustdro.labels import counted, event_key, listing, positions
+from trustdro.validation import Array
 
 VALUES = ("demand", "sold_out")
+MOST_SUSPECTS = 50  # unknown regions that are held against the known names
 OTHER_UNITS = 10.0  # forecasts this many times demand, or this small a part of it, are of something else
 
 
@@ -35,14 +40,22 @@ class Observations:
         For each expected region that was found, the fuller of the two spellings.
     later_events : list
         The file's events that come after all those expected.
+    first_event : str
+        The file's first, which may come before those expected.
+    blank : dict
+        By event, the regions whose row has no value.
+    zeros : int
+        How many values were added for want of a row.
     """
 
     def __init__(
         self, observed: Observed, options: ReadOptions, events: Sequence[str], regions: Sequence[str]
     ) -> None:
         rows, self.account, self.place = observed.rows, observed.account, observed.account.place
+        rows.labels["event"] = respelled(rows.labels["event"], events)
         theirs = sorted(rows.labels["event"].names, key=event_key)
         require_order(rows)
+        self.first_event, self.zeros, self._is_sparse = theirs[0], 0, options.missing_demand == "zero"
         self._event_of, self.step = match(theirs, events), usual_step(theirs)
         self.later_events = [
             e for e in theirs if e not in self._event_of and event_key(e) > event_key(events[-1])
@@ -62,6 +75,8 @@ class Observations:
         newest = rows.take(np.diff(rows.key("event", "region"), append=-1) != 0)
         reports = self._reports(newest, by_version=False)
         self.demand = {report.event: dict(report.demand) for report in reports}
+        self._stated = {event: len(demand) for event, demand in self.demand.items()}
+        self.blank = self._blank(newest)
         self.sold_out = {report.event: report.sold_out for report in reports if report.sold_out is not None}
         self.versions = (
             self._reports(_changes(rows), by_version=True) if any(rows.labels["as_of"].names) else []
@@ -80,10 +95,14 @@ class Observations:
         """``also`` are events that were not expected, and yet used."""
         versions = len({report.as_of for report in self.versions})
         values = int((~np.isnan(self._rows.numbers["demand"])).sum())
-        values += sum(len(self.demand[event]) for event in also)
-        return self.account.describe(
-            f"{values:,} value(s) used" + (f", in {versions} version(s)" if versions else "")
-        )
+        values += sum(self._stated.get(event, 0) for event in also)
+        what = counted(values, "outcome") + f" in {counted(versions, 'version')}" * bool(versions)
+        zeros = f". Took {counted(self.zeros, 'missing outcome')} as zero" * bool(self.zeros)
+        return self.account.describe(what) + zeros
+
+    def row(self, event: str, regions: Iterable[str]) -> Array:
+        """The demand in these regions, with NaN where there is none."""
+        return np.array(list(map(self.demand.get(event, {}).get, regions, repeat(np.nan))), float)
 
     def placeholders(self, *, after: str) -> list[str]:
         """The last events after this one, if there are several and they hold nothing but zeros."""
@@ -104,13 +123,8 @@ class Observations:
 
         ``step`` is the time between events.
         """
-        pairs = [
-            (level, self.demand[e][r])
-            for e, levels in expected.items()
-            for r, level in levels.items()
-            if r in self.demand.get(e, ())
-        ]
-        forecast, demand = np.abs(np.reshape(pairs, (-1, 2))).T
+        forecast = np.abs(np.concatenate([[], *(list(levels.values()) for levels in expected.values())]))
+        demand = np.concatenate([[], *(self.row(event, levels) for event, levels in expected.items())])
         if not (both := (forecast > 0) & (demand > 0)).any():
             return
         ratio, parts = float(np.median(forecast[both] / demand[both])), step / self.step
@@ -130,18 +144,11 @@ class Observations:
 
     def check_names(self, expected: Mapping[str, Sequence[str]]) -> None:
         """Refuse a likely misspelling: an unknown region that only occurs where an expected one does not."""
-        rows = self._rows
-        region, event = rows.labels["region"], rows.labels["event"]
-        for stranger in self._strangers:
-            own = np.flatnonzero(region.where(stranger.__eq__))
-            beside = region.take(np.isin(event.codes, event.codes[own])).names
-            listed = {self._region_of.get(name) for name in beside}
-            if lacking := [
-                name for name in expected.get(self._event_of[event[own[0]]], ()) if name not in listed
-            ]:
+        for row, stranger, lacking in islice(self._suspects(expected), MOST_SUSPECTS):
+            hint = suggestion(stranger, lacking)
+            if hint or not self._is_sparse:  # there, a region without a row is no sign of anything
                 raise InputError(
-                    f"{rows.place(int(own[0]))}: the forecasts have no such "
-                    f"region{suggestion(stranger, lacking)}, and "
+                    f"{self._rows.place(row)}: the forecasts have no such region{hint}, and "
                     f"their {listing(lacking)} has no row; use the same names in both, or --exclude-regions"
                 )
         if self._strangers:
@@ -150,6 +157,26 @@ class Observations:
                 "so nothing is allocated or scored there"
             )
             warnings.warn(message, DataWarning, stacklevel=3)
+
+    def _suspects(self, expected: Mapping[str, Sequence[str]]) -> Iterator[tuple[int, str, list[str]]]:
+        """An unknown region's first row, its name, and the expected regions that never occur beside it."""
+        if not self._strangers:
+            return
+        region, event = self._rows.labels["region"], self._rows.labels["event"]
+        present = np.zeros(
+            (len(event.names), len(region.names) + 1), bool
+        )  # the last is for one without rows
+        present[event.codes, region.codes] = True
+        column = {self._region_of.get(name): code for code, name in enumerate(region.names)}
+        firsts, absent = self._rows.firsts("region"), dict[int, list[str]]()
+        for code in positions(self._strangers, region.names).tolist():
+            first = int(event.codes[firsts[code]])
+            if first not in absent:
+                names = expected.get(self._event_of[event.names[first]], ())
+                absent[first] = [name for name in names if not present[first, column.get(name, -1)]]
+            beside = present[:, [column.get(name, -1) for name in absent[first]]][present[:, code]]
+            if lacking := [absent[first][index] for index in np.flatnonzero(~beside.any(0))]:
+                yield int(firsts[code]), region.names[code], lacking
 
     def _checked(self, rows: Rows) -> Rows:
         """Sort by event, region and version, without repeats. Only an expected event's faults are errors."""
@@ -177,24 +204,30 @@ class Observations:
         return rows.without_repeats(same)
 
     def _reports(self, rows: Rows, *, by_version: bool) -> list[Report]:
-        found: dict[tuple[str, str | None], dict[str, float]] = {}
-        columns = (
-            np.array(rows.labels[key].names, object)[rows.labels[key].codes]
-            for key in ("event", "region", "as_of")
+        """Take rows that are sorted by event."""
+        rows = rows.take(~np.isnan(rows.numbers["demand"]))
+        keys = ("event", "as_of") if by_version else ("event",)
+        rows = rows.take(rows.key(*keys).argsort(kind="stable")) if by_version else rows
+        names, reports = rows.labels["region"].spelled(self._region_of), []
+        for run in rows.runs(*keys):
+            event, marks = rows.labels["event"][run.start], rows.numbers["sold_out"][run]
+            report = Report(
+                self._event_of.get(event, event),
+                dict(zip(names[run], rows.numbers["demand"][run].tolist(), strict=True)),
+                rows.labels["as_of"][run.start] if by_version else None,
+                sold_out=None if np.isnan(marks).all() else names[run][marks == 1].tolist(),
+            )
+            reports.append(report)
+        return reports
+
+    def _blank(self, rows: Rows) -> dict[str, set[str]]:
+        """With a column for each region, an empty cell stands for a missing row, and does not count."""
+        rows = rows.take(np.isnan(rows.numbers["demand"]) & (WIDE not in self.account.layouts))
+        names, events = (
+            rows.labels["region"].spelled(self._region_of),
+            rows.labels["event"].spelled(self._event_of),
         )
-        sold_out: dict[tuple[str, str | None], list[str]] = {}
-        for event, region, as_of, value, mark in zip(
-            *columns, *(rows.numbers[v].tolist() for v in VALUES), strict=True
-        ):
-            if value == value:
-                key, name = (
-                    (self._event_of.get(event, event), as_of if by_version else None),
-                    self._region_of.get(region, region),
-                )
-                found.setdefault(key, {})[name] = value
-                if mark == mark:
-                    sold_out.setdefault(key, []).extend([name] * int(mark))
-        return [Report(key[0], demand, key[1], sold_out=sold_out.get(key)) for key, demand in found.items()]
+        return {events[run.start]: set(names[run]) for run in rows.runs("event")}
 
 
 def _spelling(ours: str, theirs: str, unnamed: bool) -> str:

@@ -53,6 +53,7 @@ class ReadOptions:
     exclude_sources: Sequence[str] = ()
     since: Any = None
     until: Any = None
+    missing_demand: str | None = None
 
     def __post_init__(self) -> None:
         if self.sources is not None:
@@ -65,6 +66,8 @@ class ReadOptions:
             choose("role of a column", role, dict.fromkeys(ROLES))
         if self.horizon_unit is not None:
             choose("horizon unit", self.horizon_unit, dict.fromkeys(UNITS))
+        if self.missing_demand is not None:
+            choose("meaning of missing demand", self.missing_demand, dict.fromkeys(("unknown", "zero")))
         if self.interval is not None and not 0 < self.interval < 1:
             raise InputError(f"the interval must lie between 0 and 1, such as 0.8; got {self.interval}")
         if self.date_order not in (None, "dmy", "mdy"):

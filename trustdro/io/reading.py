@@ -1,8 +1,11 @@
 """Puts forecasts and observations together."""
 
 import warnings
-from collections.abc import Sequence
+from bisect import bisect
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, compress, repeat
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +18,20 @@ from trustdro.io import hub
 from trustdro.io.account import check_named_columns
 from trustdro.io.cells.encoding import peek
 from trustdro.io.cells.matching import match
+from trustdro.io.cells.respelling import has_times
 from trustdro.io.forecasts import Forecasts, read_rounds
 from trustdro.io.forecasts.gathering import Progress
-from trustdro.io.forecasts.reader import on_all_names, renamed, transposed
+from trustdro.io.forecasts.others import EARLIER, LATER, ByRound
+from trustdro.io.forecasts.reader import renaming, transposed
 from trustdro.io.forecasts.timing import UNIT_LENGTHS
+from trustdro.io.layouts import NO_FORECASTS
 from trustdro.io.layouts.spreadsheet import EITHER
 from trustdro.io.observations import Observations
 from trustdro.io.options import ReadOptions
 from trustdro.io.outcome_files import read_observed
 from trustdro.io.shipments import read_shipments
-from trustdro.labels import event_key, natural_key
+from trustdro.io.zeros import add_zeros
+from trustdro.labels import event_key, listing, natural_key, positions
 from trustdro.validation import Array
 
 
@@ -38,7 +45,30 @@ class Reading:
 
 
 def read_forecasts(forecasts: hub.Source, **options: Any) -> dict[str, Forecast]:
-    """Read forecasts alone, by event and in order. The arguments are those of `read_history`."""
+    """Read forecasts alone, at one horizon.
+
+    Parameters
+    ----------
+    forecasts : path or DataFrame
+        A table in any of the known layouts, or a hub's folder.
+    **options
+        As for `read_history`.
+
+    Returns
+    -------
+    dict of str to Forecast
+        By event, in the order of time. Each has the same H sources and K regions.
+
+    Examples
+    --------
+    >>> from trustdro.io import read_forecasts
+    >>> table = pd.DataFrame({"event": "2025-03-08", "source": ["ets", "team"], "value": [90, 110]})
+    >>> forecasts = read_forecasts(table.assign(region="north"))
+    >>> forecasts
+    {'2025-03-08': Forecast(2 sources, 1 regions)}
+    >>> forecasts["2025-03-08"].consensus().tolist()
+    [[100.0]]
+    """
     found = read_rounds(forecasts, ReadOptions(**options), earlier=False)
     check_named_columns(found.options, [found.account])
     return {item.event: item.forecast for item in found.rounds}
@@ -61,12 +91,14 @@ def read_history(
     shipments : path or DataFrame, optional
         What was really sent: ``event,region,shipped``, by the event that it arrived for.
     later : bool
-        Read the longer horizons too, which a backtest looks ahead with. False saves time and memory.
+        Keep the longer horizons, which a backtest with stock looks ahead with. False saves memory.
     target : str, optional
     horizon : int, optional
         Needed when the forecasts have several. Without dates, the horizon becomes the history's ``delay``.
     horizon_unit : {"hour", "day", "week", "month"}, optional
         For a table with the round's date and a horizon, but no event.
+    missing_demand : {"unknown", "zero"}, optional
+        "zero" if ``observed`` leaves out the periods without sales, between its first and last event.
     sources : list of str, optional
         Read only these.
     exclude_regions, exclude_sources : list of str
@@ -82,6 +114,28 @@ def read_history(
     decimal : {".", ","}, optional
     encoding : str, optional
         These three settle what a file leaves ambiguous. What a file shows by itself goes first.
+
+    Returns
+    -------
+    History
+        With M events, H sources and K regions. The other horizons' cells are copied, and are checked and
+        turned into ``earlier`` and ``later`` only when a run looks at them.
+
+    Raises
+    ------
+    InputError
+        It names the table, the row or column, and the mend.
+
+    Examples
+    --------
+    >>> weeks = ["2025-03-01", "2025-03-08", "2025-03-15"]
+    >>> forecasts = pd.DataFrame({"event": weeks, "region": "north", "ets": [4, 2, 5], "team": [6, 1, 4]})
+    >>> sales = pd.DataFrame({"event": weeks[::2], "region": "north", "demand": [5, 3]})
+    >>> history = td.read_history(forecasts, sales, missing_demand="zero")
+    >>> history.sources
+    ('ets', 'team')
+    >>> history.demand.tolist()
+    [[5.0], [0.0], [3.0]]
     """
     return load_history(forecasts, observed, ReadOptions(**options), shipments=shipments, later=later).history
 
@@ -94,36 +148,42 @@ def load_history(
     shipments: hub.Source | None = None,
     earlier: bool = True,
     later: bool = False,
-    staggered: bool = False,
-    review: int | None = None,
+    extra_lead: int = 0,
     progress: Progress | None = None,
 ) -> Reading:
+    """The ``earlier`` and ``later`` horizons are set aside, and read when the history's user looks at them.
+
+    A region or source counts too if only the next ``extra_lead`` horizons have it.
+    """
     for path in (observed,) if shipments is None else (observed, shipments):
         hub.locate(path)  # a wrong path should not wait for the forecasts to be read
     known = [peek(observed)]
     found = read_rounds(forecasts, options, known=known, earlier=earlier, later=later, progress=progress)
-    found.rounds = on_all_names(found.rounds) if staggered else found.rounds
+    if extra_lead:
+        found.rounds = _on_all_names(found.rounds, found.others.read(LATER, extra_lead))
     events, first = [item.event for item in found.rounds], found.rounds[0].forecast
-    table = read_observed(
-        observed, found.options, [*first.regions, *first.sources], timed=any("T" in event for event in events)
-    )
+    same = _is_same(forecasts, observed)
+    try:
+        table = read_observed(
+            observed, found.options, [*first.regions, *first.sources], timed=has_times(events)
+        )
+    except InputError as error:
+        if same and len(first.sources) == 1 and "needs the column 'demand'" in str(error):
+            raise InputError(f"{error}. {NO_FORECASTS}") from None
+        raise
     check_named_columns(options, [found.account, table.account])
-    names = table.rows.labels["region"].names
     source = hub.model_of(hub.forecast_files(forecasts)[0]) if EITHER in found.account.layouts else ""
-    rounds = oriented(found, names, source)
+    rounds = oriented(found, table.rows.labels["region"].names, source)
     observations = Observations(table, found.options, events, rounds[0].forecast.regions)
-    _check(found, rounds, observations, same=_is_same(forecasts, observed))
-    if _is_same(forecasts, observed):
+    _check(found, rounds, observations, same=same)
+    if same:
         table.account.ignored.clear()  # its other columns are the forecasts
-    history = _history(rounds, observations, found.options)
-    if earlier and not later and (review or max(history.reviews)) > 1:  # the shipments have to last
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # they were given on the first reading
-            again = read_rounds(forecasts, options, known=known, later=True, progress=progress)
-            history = _history(oriented(again, names, source), observations, found.options)
+    if options.missing_demand == "zero":
+        _add_zeros(observations, rounds)
+    history = _history(found, observations, earlier=earlier)
     if shipments is not None:
         sent = read_shipments(shipments, options, events=history.calendar.events, regions=history.regions)
-        rows = {event: [amounts.get(r, np.nan) for r in history.regions] for event, amounts in sent.items()}
+        rows = {event: list(map(own.get, history.regions, repeat(np.nan))) for event, own in sent.items()}
         history = replace(history, shipments={event: np.array(row) for event, row in rows.items()})
     warn_of_totals(history.demand, history.regions)
     places = {
@@ -140,8 +200,32 @@ def oriented(found: Forecasts, regions: Sequence[str], source: str) -> list[Roun
     if EITHER in found.account.layouts:
         by_region = bool(match(found.rounds[0].forecast.sources, regions))
         found.account.layouts = {f"a column per {'region' if by_region else 'source'}": None}
-        found.rounds = [transposed(item, source) for item in found.rounds] if by_region else found.rounds
+        if by_region:
+            found.change(partial(transposed, source))
     return found.rounds
+
+
+def _on_all_names(rounds: list[Round], later: ByRound) -> list[Round]:
+    """With the sources and regions that only these longer horizons have."""
+    every = [forecast for item in rounds for forecast in (item.forecast, *later[item.event].values())]
+    sources = list(dict.fromkeys(chain(*dict.fromkeys(forecast.sources for forecast in every))))
+    regions = list(dict.fromkeys(chain(*dict.fromkeys(forecast.regions for forecast in every))))
+    return [replace(item, forecast=item.forecast.select(sources, regions)) for item in rounds]
+
+
+def _add_zeros(observations: Observations, rounds: list[Round]) -> None:
+    """A region is due from its first forecast on."""
+    events, regions = [item.event for item in rounds], rounds[0].forecast.regions
+    begun = np.logical_or.accumulate([item.forecast.present.any(0) for item in rounds])
+    begun |= ~begun[-1]  # those that only a longer horizon has
+
+    def due(event: str) -> Iterable[str]:
+        return compress(regions, begun[bisect(events, event_key(event), key=event_key) - 1].tolist())
+
+    if unsold := [region for region in regions if region not in observations.spelling]:
+        message = f"{observations.place} has no row at all for {listing(unsold)}, so all demand there is zero"
+        warnings.warn(message, DataWarning, stacklevel=4)
+    add_zeros(observations, events, due)
 
 
 def _is_same(forecasts: hub.Source, observed: hub.Source) -> bool:
@@ -158,7 +242,7 @@ def _check(found: Forecasts, rounds: list[Round], observations: Observations, *,
     if same and (both := theirs["demand"].keys() & ours.get("value", {}).keys()):
         raise InputError(
             f"{observations.place}: the column {both.pop()!r} would be both the forecast and the demand; "
-            "name the demand's column with --column demand=NAME"
+            f"name the demand's column with --column demand=NAME. {NO_FORECASTS}"
         )
     if found.unit_guessed and abs(observations.step / UNIT_LENGTHS[unit or ""] - 1) > 0.1:
         raise InputError(
@@ -169,47 +253,44 @@ def _check(found: Forecasts, rounds: list[Round], observations: Observations, *,
     observations.check_names({item.event: item.forecast.covering[1] for item in rounds})
     some = rounds[:: max(1, len(rounds) // 40)]
     expected = {
-        item.event: dict(zip(item.forecast.regions, item.forecast.consensus()[:, 0], strict=True))
+        item.event: dict(zip(item.forecast.regions, item.forecast.consensus()[:, 0].tolist(), strict=True))
         for item in some
     }
     observations.check_amounts(expected, usual_step(item.event for item in rounds))
 
 
-def _history(rounds: list[Round], observations: Observations, options: ReadOptions) -> History:
-    ours, spelling = rounds[0].forecast.regions, observations.spelling
+def _history(found: Forecasts, observations: Observations, *, earlier: bool) -> History:
+    ours, spelling, options = found.rounds[0].forecast.regions, observations.spelling, found.options
     regions = sorted(ours, key=lambda region: natural_key(spelling.get(region) or region))
+    found.change(renaming({}, spelling))
+    rounds, row = found.rounds, partial(observations.row, regions=regions)
     names, events = [spelling.get(region, region) for region in regions], [item.event for item in rounds]
-    rounds = [renamed(item, {}, spelling) for item in rounds]
-
-    def row(event: str) -> Array:
-        return np.array([observations.demand.get(event, {}).get(region, np.nan) for region in regions])
-
     last, decided = event_key(events[-1]), set(events)
     unused = decided.union(observations.placeholders(after=events[-1]))
     skipped = [
         e for e in observations.demand if e not in unused and (options.until is None or event_key(e) < last)
     ]
+    respelled = dict(zip(regions, names, strict=True))
     history = History(
         forecasts=[item.forecast.select(regions=names) for item in rounds],
         demand=list(map(row, events)),
         events=events,
         delay=max(options.horizon or 0, 0),
         issues=[item.issue for item in rounds if item.issue],
-        versions=[
-            Report(
-                report.event,
-                {spelling[r]: value for r, value in report.demand.items() if r in spelling},
-                report.as_of,
-                sold_out=report.sold_out and [spelling[r] for r in report.sold_out if r in spelling],
-            )
-            for report in _usable(observations, rounds)
-        ],
-        earlier=[item.earlier for item in rounds] if any(item.earlier for item in rounds) else (),
-        later=[item.later for item in rounds] if any(item.later for item in rounds) else (),
+        versions=[_spelled(report, respelled) for report in _usable(observations, rounds)],
+        earlier=found.others.unread(EARLIER, events) if earlier else (),
+        later=found.others.unread(LATER, events),
         skipped={event: row(event) for event in skipped},
-        sold_out={event: np.isin(regions, list(marked)) for event, marked in observations.sold_out.items()},
+        sold_out={event: positions(regions, marked) >= 0 for event, marked in observations.sold_out.items()},
     )
     return replace(history, delay=history.usual_delay("newest")) if history.issues else history
+
+
+def _spelled(report: Report, spelling: dict[str, str]) -> Report:
+    """Only for the regions that have a spelling."""
+    demand = {spelling[region]: value for region, value in report.demand.items() if region in spelling}
+    sold_out = report.sold_out and [spelling[region] for region in report.sold_out if region in spelling]
+    return Report(report.event, demand, report.as_of, sold_out=sold_out)
 
 
 def _usable(observations: Observations, rounds: list[Round]) -> list[Report]:

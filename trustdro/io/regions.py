@@ -12,11 +12,12 @@ from trustdro.io import hub
 from trustdro.io.cells.events import read_events
 from trustdro.io.cells.matching import match, suggestion
 from trustdro.io.cells.numbers import MISSING, read_numbers
+from trustdro.io.cells.respelling import is_foreign, respelled_days
 from trustdro.io.cells.rows import Rows
 from trustdro.io.cells.table import Table
-from trustdro.io.files import Request, read_sheet
 from trustdro.io.layouts import REGIONS, STOCK
 from trustdro.io.options import ReadOptions
+from trustdro.io.side_tables import read_side_table
 from trustdro.labels import event_key, listing, positions
 from trustdro.online import divide
 from trustdro.stock.counts import Count
@@ -33,15 +34,14 @@ class Preview(NamedTuple):
     lead_times: set[int]  # none without that column
     regions: list[str]
     keeps_stock: bool
-    capped: bool
 
 
 def preview(source: hub.Source | None, options: ReadOptions) -> Preview:
     if source is None:
-        return Preview(set(), [], keeps_stock=False, capped=False)
+        return Preview(set(), [], keeps_stock=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the table is read again, with the regions' names
-        rows = _rows(read_sheet(hub.locate(source), Request(REGIONS, options)).table, options)
+        rows = _rows(read_side_table(source, REGIONS, options), options)
     excluded = match(options.exclude_regions, rows.labels["region"].names).values()
     numbers = rows.take(~rows.labels["region"].where(lambda name: name in excluded)).numbers
     leads = numbers["lead_time"]
@@ -50,7 +50,6 @@ def preview(source: hub.Source | None, options: ReadOptions) -> Preview:
         {int(lead) for lead in leads if lead == lead},
         rows.labels["region"].names,
         keeps_stock=bool((numbers["carry_over"] > 0).any()),
-        capped=bool(np.isfinite(numbers["max_shipment"]).any()),
     )
 
 
@@ -66,7 +65,7 @@ def read_regions(
     fills the table's gaps, with a number or with values for the first of the names. A lead time becomes the
     ``extra_lead`` beyond the options' horizon.
     """
-    table = read_sheet(hub.locate(source), Request(REGIONS, options, regions)).table
+    table = read_side_table(source, REGIONS, options, regions)
     rows = _rows(table, options)
     listed = [rows.labels["region"][index] for index in range(len(rows))]
     name_of = match(regions, listed)
@@ -174,10 +173,12 @@ def _one_each(table: Table, numbers: dict[str, Array]) -> Rows:
     return rows.without_repeats(same)
 
 
-def read_stock(source: hub.Source, regions: Sequence[str], options: ReadOptions) -> Count:
+def read_stock(
+    source: hub.Source, regions: Sequence[str], options: ReadOptions, calendar: Sequence[str] = ()
+) -> Count:
     """Each region's latest count. A region without one keeps its computed stock."""
-    table = read_sheet(hub.locate(source), Request(STOCK, options, regions)).table
-    table, dates = _latest(table, options)
+    table = read_side_table(source, STOCK, options, regions)
+    table, dates = _latest(table, options, calendar)
     numbers = read_numbers(table, ["stock", "on_order"], options.decimal)
     for column, values in numbers.items():
         table.refuse(values < 0, column, "is negative, which a count cannot be")
@@ -201,15 +202,17 @@ def read_stock(source: hub.Source, regions: Sequence[str], options: ReadOptions)
     return Count(stock, on_order, {name_of[name]: date for name, date in dates.items() if name in name_of})
 
 
-def _latest(table: Table, options: ReadOptions) -> tuple[Table, dict[str, str]]:
+def _latest(table: Table, options: ReadOptions, calendar: Sequence[str]) -> tuple[Table, dict[str, str]]:
     """Each region's rows of its last date, and that date. A row without one is of today."""
     dated = table.labels("counted_on").where(lambda cell: cell.casefold() not in MISSING)
     if not dated.any():
         return table, {}
-    labels, dates = (
-        read_events(table.filter(dated), "counted_on", options.date_order),
-        np.full(len(table), "", object),
-    )
+    with_dates, dates = table.filter(dated), np.full(len(table), "", object)
+    labels = respelled_days(read_events(with_dates, "counted_on", options.date_order), calendar)
+    if (strange := labels.where(lambda date: is_foreign(date, calendar))).any():
+        with_dates.refuse(
+            strange, "counted_on", f"is not spelled like the event {calendar[-1]!r}; write it so"
+        )
     dates[dated] = np.array(labels.names, object)[labels.codes]
     names = table.names("region")
     rows = [(names[index], date) for index, date in enumerate(dates)]

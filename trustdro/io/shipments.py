@@ -10,13 +10,13 @@ from trustdro.book.gaps import fits
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.cells.events import read_events
-from trustdro.io.cells.matching import match
 from trustdro.io.cells.numbers import read_numbers
+from trustdro.io.cells.respelling import fitted, has_times
 from trustdro.io.cells.rows import Rows
 from trustdro.io.cells.table import Labels
-from trustdro.io.files import Request, read_sheet
 from trustdro.io.layouts import SHIPMENTS
 from trustdro.io.options import ReadOptions
+from trustdro.io.side_tables import read_side_table
 from trustdro.labels import event_key, listing
 
 if TYPE_CHECKING:
@@ -27,21 +27,24 @@ def read_shipments(
     source: hub.Source, options: ReadOptions, *, events: Sequence[str], regions: Sequence[str]
 ) -> dict[str, dict[str, float]]:
     """By event and region, from the first of the known ``events`` on, and spelled as the known names are."""
-    rows = _rows(source, options, regions, timed=any("T" in event for event in events[-50:]))
-    event_of = match(rows.labels["event"].names, events)
+    rows = _rows(source, options, events, regions)
     region_of = rows.known_regions(regions, excluded=options.exclude_regions)
-    shipments, early = dict[str, dict[str, float]](), dict[str, None]()
-    for index, amount in enumerate(rows.numbers["shipped"].tolist()):
-        event, region = rows.labels["event"][index], rows.labels["region"][index]
-        if event not in event_of and not fits(events, event):
-            raise InputError(
-                f"{rows.place(index)}: {event!r} is no event of the calendar, which ends in "
-                f"{listing(events[-3:])}; date each shipment by the event that it arrives for"
-            )
-        if event not in event_of and event_key(event) < event_key(events[0]):
-            early[event] = None
-        elif region in region_of and amount == amount:
-            shipments.setdefault(event_of.get(event, event), {})[region_of[region]] = amount
+    named, known = rows.labels["event"], set(events)
+    if (stray := named.where(lambda event: event not in known and not fits(events, event))).any():
+        raise InputError(
+            f"{rows.place(int(stray.argmax()))}: {named[int(stray.argmax())]!r} is no event of the calendar, "
+            f"which ends in {listing(events[-3:])}; date each shipment by the event that it arrives for"
+        )
+    early = [event for event in named.names if event not in known and event_key(event) < event_key(events[0])]
+    wanted = rows.labels["region"].where(region_of.__contains__) & ~named.where(set(early).__contains__)
+    rows = rows.take(wanted & ~np.isnan(rows.numbers["shipped"]))
+    names = rows.labels["region"].spelled(region_of)
+    shipments = {
+        rows.labels["event"][run.start]: dict(
+            zip(names[run], rows.numbers["shipped"][run].tolist(), strict=True)
+        )
+        for run in rows.runs("event")
+    }
     if early:
         message = f"the shipments for {listing(early, 3)} come before the first event, and are left out"
         warnings.warn(f"{hub.describe(source, 'shipments')}: {message}", DataWarning, stacklevel=2)
@@ -66,8 +69,8 @@ def record_shipments(
     return {event: news for event in events if (news := learner.record_shipment(found[event], event))}
 
 
-def _rows(source: hub.Source, options: ReadOptions, regions: Sequence[str], *, timed: bool) -> Rows:
-    table = read_sheet(hub.locate(source), Request(SHIPMENTS, options, regions)).table
+def _rows(source: hub.Source, options: ReadOptions, events: Sequence[str], regions: Sequence[str]) -> Rows:
+    table = read_side_table(source, SHIPMENTS, options, regions)
     if "region" not in table and len(regions) != 1:
         raise InputError(f"{table.name}: there is no column 'region'; name it with --column region=NAME")
     if not len(table):
@@ -77,10 +80,10 @@ def _rows(source: hub.Source, options: ReadOptions, regions: Sequence[str], *, t
     numbers = read_numbers(table, ["shipped"], options.decimal)
     table.refuse(numbers["shipped"] < 0, "shipped", "is negative; record a return with a count of the stock")
     labels = {
-        "event": read_events(table, "event", options.date_order, timed=timed),
+        "event": read_events(table, "event", options.date_order, timed=has_times(events)),
         "region": table.names("region") if "region" in table else Labels.constant(regions[0], len(table)),
     }
-    return one_row_each(Rows.of(table, labels, numbers), ["event", "region"], "shipped")
+    return one_row_each(fitted(Rows.of(table, labels, numbers), events), ["event", "region"], "shipped")
 
 
 def one_row_each(rows: Rows, keys: Sequence[str], amount: str) -> Rows:

@@ -8,20 +8,22 @@ from trustdro.errors import InputError
 from trustdro.io import hub
 from trustdro.io.cells.numbers import read_numbers
 from trustdro.io.cells.rows import Rows
-from trustdro.io.files import Request, read_sheet
 from trustdro.io.layouts import TRANSFERS
 from trustdro.io.options import ReadOptions
+from trustdro.io.side_tables import read_side_table
 from trustdro.labels import positions
 from trustdro.validation import Array
+
+NO_ROAD = "correct it, or for no road, write inf"
 
 
 def read_transfers(source: hub.Source, regions: Sequence[str], options: ReadOptions) -> Array:
     """The ``transfer_cost`` among these regions. A row is a road in one direction."""
-    table = read_sheet(hub.locate(source), Request(TRANSFERS, options, regions)).table
+    table = read_side_table(source, TRANSFERS, options, regions)
     if not len(table):
         raise InputError(f"{table.name}: there are no roads below the header")
-    costs = read_numbers(table, ["cost"], options.decimal, infinite=True)["cost"]
-    table.refuse(~(costs >= 0), "cost", "must be a number that is not negative; for no road, write inf")
+    costs = read_numbers(table, ["cost"], options.decimal, infinite=True, mend=NO_ROAD)["cost"]
+    table.refuse(~(costs >= 0), "cost", f"must be a number that is not negative; {NO_ROAD}")
     ends = {}
     for end in ("from", "to"):
         names = table.names(end)

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 
@@ -41,7 +42,7 @@ def read_events(table: Table, column: str, date_order: str | None, *, timed: boo
         table.refuse(labels.where(name.__eq__), column, fault)
 
     short = [match for name in labels.names if (match := YEAR_LAST.fullmatch(name))]
-    shown = {"dmy" for m in short if int(m[1]) > 12} | {"mdy" for m in short if int(m[3]) > 12}
+    shown = _orders(labels.names)
     if len(shown) > 1:
         refuse(
             next(m[0] for m in short if int(m[3]) > 12),
@@ -73,6 +74,17 @@ def read_events(table: Table, column: str, date_order: str | None, *, timed: boo
         for name, moment in zip(labels.names, moments, strict=True)
     ]
     return Labels.of(spelled, labels.codes)
+
+
+def shown_order(table: Table, columns: Sequence[str]) -> str | None:
+    """Whether the day or the month comes first, if the dates in these columns show one of the two."""
+    shown = _orders([name for column in columns for name in table.labels(column).names])
+    return shown.pop() if len(shown) == 1 else None
+
+
+def _orders(names: Sequence[str]) -> set[str]:
+    short = list(filter(None, map(YEAR_LAST.fullmatch, names)))
+    return {"dmy" for m in short if int(m[1]) > 12} | {"mdy" for m in short if int(m[3]) > 12}
 
 
 def _periods(table: Table, column: str) -> Labels:

@@ -36,7 +36,9 @@ def _by_key(names: Iterable[str]) -> dict[str, list[str]]:
 
 def match(names: Sequence[str], known: Sequence[str]) -> dict[str, str]:
     """The known name that each name stands for. A name with no match, or with several, is left out."""
-    ours, theirs, exact = _by_key(names), _by_key(known), set(known)
+    if (exact := set(known)).issuperset(names):
+        return dict(zip(names, names, strict=True))
+    ours, theirs = _by_key(names), _by_key(known)
     alike = {
         group[0]: theirs[key][0] for key, group in ours.items() if len(group) == len(theirs.get(key, ())) == 1
     }
@@ -53,17 +55,21 @@ def fullest(spellings: Iterable[str]) -> str:
 
 def merge_spellings(labels: Labels, context: Callable[[], Array]) -> Labels:
     """Join spellings of one name. Two that occur in the same ``context`` are different things."""
-    names = list(labels.names)
-    for group in _by_key(names).values():
-        if len(group) > 1:
-            codes, keys = [labels.names.index(name) for name in group], context()
-            seen = [np.unique(keys[labels.codes == code]) for code in codes]
-            if len(np.unique(np.concatenate(seen))) == sum(map(len, seen)):
-                for code in codes:
-                    names[code] = fullest(group)
-    return labels if names == labels.names else Labels.of(names, labels.codes)
+    groups = [group for group in _by_key(labels.names).values() if len(group) > 1]
+    if not groups:
+        return labels
+    number = {name: index for index, group in enumerate(groups) for name in group}
+    group_of = np.array([number.get(name, -1) for name in labels.names])[labels.codes]
+    rows = np.flatnonzero(group_of >= 0)
+    keys, codes, group_of = context()[rows], labels.codes[rows], group_of[rows]
+    order = np.lexsort((codes, keys, group_of))
+    keys, codes, group_of = keys[order], codes[order], group_of[order]
+    side_by_side = (np.diff(group_of) == 0) & (np.diff(keys) == 0) & (np.diff(codes) != 0)
+    apart = set(group_of[1:][side_by_side].tolist())
+    joined = {name: fullest(groups[index]) for name, index in number.items() if index not in apart}
+    return labels.renamed(joined)
 
 
-def suggestion(name: str, known: Sequence[str]) -> str:
-    close = difflib.get_close_matches(name, known, 1)
+def suggestion(name: str, known: Sequence[str], *, cutoff: float = 0.6) -> str:
+    close = difflib.get_close_matches(name, known, 1, cutoff)
     return f" (did you mean {close[0]!r}?)" if close else ""

@@ -73,6 +73,7 @@ def read_numbers(
     *,
     only: dict[str, Array] | None = None,
     infinite: bool = False,
+    mend: str = "correct it, or leave it empty",
 ) -> dict[str, Array]:
     """Return floats, with NaN for an empty cell, a missing column or a row outside ``only``."""
     numbers, texts = {}, {}
@@ -103,7 +104,7 @@ def read_numbers(
         table.refuse(
             ~(text.point | text.comma | text.missing),
             column,
-            "is not a number; correct it, or leave it empty",
+            f"is not a number; {mend}",
         )
         shown = text.evidence() or in_file
         mark = (

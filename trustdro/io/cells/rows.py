@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from trustdro.errors import InputError
 from trustdro.io.cells.matching import match, suggestion
 from trustdro.io.cells.table import Labels, Table
 from trustdro.validation import Array
+
+
+def first_of_each(key: Array) -> Array:
+    """Where each distinct key first occurs, in the keys' order. Small keys need no sorting."""
+    if not len(key) or key.max() > 4 * len(key):
+        return np.unique(key, return_index=True)[1]
+    starts = np.flatnonzero(np.append(True, key[1:] != key[:-1]))
+    first = np.full(key.max() + 1, len(key))
+    np.minimum.at(first, key[starts], starts)
+    return first[first < len(key)]
 
 
 @dataclass
@@ -33,7 +44,7 @@ class Rows:
         )
 
     def __len__(self) -> int:
-        return len(self.numbers["row"])
+        return len(next(iter(self.numbers.values())))
 
     def take(self, index: Array) -> "Rows":
         if index.dtype == bool and index.all():
@@ -49,6 +60,15 @@ class Rows:
             key *= len(self.labels[column].names)
             key += self.labels[column].codes
         return key
+
+    def runs(self, *columns: str) -> list[slice]:
+        """The stretches of neighbouring rows that agree in these columns."""
+        starts = np.flatnonzero(np.diff(self.key(*columns), prepend=-1)).tolist()
+        return [slice(start, stop) for start, stop in pairwise([*starts, len(self)])]
+
+    def firsts(self, *columns: str) -> Array:
+        """The first row of each combination of these text columns, in their codes' order."""
+        return first_of_each(self.key(*columns))
 
     def place(self, *indices: int) -> str:
         """Name the file, the rows, and what they are about."""

@@ -1,16 +1,21 @@
 """A table as it was read, which still knows where each row came from."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from trustdro.errors import InputError
 from trustdro.validation import Array
+
+PLAIN = re.compile(r"[0-9A-Za-z][!-~]*( [!-~]+)*")  # text that needs no cleaning
 
 
 @dataclass
@@ -49,6 +54,13 @@ class Labels:
     def __getitem__(self, row: int) -> str:
         return self.names[self.codes[row]]
 
+    def spelled(self, spelling: Mapping[str, str]) -> Array:
+        """Each row's name as an object, in another spelling if it has one."""
+        return np.array([spelling.get(name, name) for name in self.names], object)[self.codes]
+
+    def renamed(self, spelling: Mapping[str, str]) -> "Labels":
+        return Labels.of([spelling.get(name, name) for name in self.names], self.codes)
+
     def where(self, test: Callable[[str], bool]) -> Array:
         passed = np.array([test(name) for name in self.names], bool)
         return (
@@ -73,7 +85,9 @@ class Labels:
 
 def clean_text(value: object) -> str:
     """A cell as a name: trimmed and composed, with a whole number written as one."""
-    if value is None or value != value:
+    if isinstance(value, str) and PLAIN.fullmatch(value):
+        return value
+    if value is None or pd.isna(value) is True:
         return ""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -97,7 +111,11 @@ class Table:
     files: Labels | None = None  # of each row, where several files were read as one
 
     def __contains__(self, column: str) -> bool:
-        return column in self.data.column_names
+        return column in self._columns
+
+    @cached_property
+    def _columns(self) -> frozenset[str]:
+        return frozenset(self.data.column_names)
 
     def __len__(self) -> int:
         return len(self.rows)

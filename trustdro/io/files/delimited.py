@@ -21,9 +21,8 @@ class Delimited:
     def __init__(self, path: Path, request: Request, fixed: Mapping[str, str]) -> None:
         self.path, self.encoding = path, detect_encoding(path, request.options.encoding, request.known)
         with path.open(encoding=self.encoding, newline="") as file:
-            lines = re.split(r"\r\n|\r|\n", file.read(CHUNK // 16).replace("\0", ""), maxsplit=SAMPLE_ROWS)[
-                :SAMPLE_ROWS
-            ]
+            head = file.read(CHUNK // 16) + file.readline() + file.readline() + file.readline()
+        lines = re.split(r"\r\n|\r|\n", head.replace("\0", ""), maxsplit=SAMPLE_ROWS)[:SAMPLE_ROWS]
         if not any(line.strip("\ufeff \t") for line in lines):
             raise InputError(f"{path}: the file is empty")
         trials: dict[str, Found] = {}
@@ -39,10 +38,10 @@ class Delimited:
         self.is_plain = not spaced and self.schema.header.names[self.schema.width - 1] != ""
 
     def arrow_options(self, *, whole: bool = False) -> tuple[Any, Any, Any]:
-        """To read a ``whole`` small file in one thread, with the columns of names as dictionaries."""
+        """With the columns of names as dictionaries. A ``whole`` small file is read in one thread."""
         names, few = list(map(str, range(self.schema.width))), pa.dictionary(pa.int32(), pa.string())
         types = {
-            name: few if whole and key in {*NAMING, "output_type"} else pa.string()
+            name: few if key in {*NAMING, "output_type"} else pa.string()
             for name, key in zip(names, self.schema.keys, strict=False)
         }
         return (

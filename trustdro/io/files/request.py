@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ class Schema:
     ) -> "Schema":
         return cls(name, found.header, kind.require(name, found), fixed, delimiter)
 
-    @property
+    @cached_property
     def keys(self) -> list[str]:
         role_of = {index: role for role, index in self.columns.roles.items()}
         return [role_of.get(index, f"#{index}") for index in range(len(self.header.names))]
@@ -80,7 +81,11 @@ class Schema:
 
     def as_text(self, index: int) -> Callable[[Any], str]:
         """What turns a typed cell of this column into text."""
-        return _amount if index in self.columns.used and self.keys[index] not in NAMING else clean_text
+        return _amount if index in self._used and self.keys[index] not in NAMING else clean_text
+
+    @cached_property
+    def _used(self) -> set[int]:
+        return self.columns.used
 
 
 def _amount(cell: Any) -> str:

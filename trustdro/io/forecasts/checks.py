@@ -3,8 +3,10 @@
 import difflib
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 
@@ -13,10 +15,11 @@ from trustdro.data.crossing import beyond_sorting, crossing, usual_sizes
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.account import Account
+from trustdro.io.cells.matching import suggestion
 from trustdro.io.cells.rows import Rows
 from trustdro.io.forecasts.parsing import KINDS, QUANTILE, SAMPLE, item_key
 from trustdro.io.forecasts.timing import combinations, strays
-from trustdro.labels import listing
+from trustdro.labels import counted, listing
 from trustdro.validation import Array
 
 LATE = 3.5 * DAY  # a submission's name and its date may differ by a weekend
@@ -24,11 +27,17 @@ DRAW_COUNTERS = ("chain", "draw", "iteration", "index", "id", "row")
 MOST_WARNINGS = 5
 
 
+class AllSkipped(InputError):
+    """No sound submission is left. The message is the first fault."""
+
+
 class Faults:
     """In a folder of submissions, a faulty file is skipped. In the user's own table a fault is an error."""
 
     def __init__(self, *, forgiving: bool) -> None:
         self.forgiving, self.skipped = forgiving, dict[str, str]()
+        self.named_off = 0.0  # how long after the date in its name a sound submission is dated
+        self._told = 0
 
     def add(self, file: str, message: str) -> None:
         if not (self.forgiving and hub.in_hub(Path(file))):
@@ -45,13 +54,15 @@ class Faults:
     def without_skipped(self, rows: Rows) -> Rows:
         rows = rows.take(~rows.labels["file"].where(self.skipped.__contains__))
         if not len(rows) and self.skipped:
-            raise InputError(next(iter(self.skipped.values())))
+            raise AllSkipped(next(iter(self.skipped.values())))
         return rows
 
     def warn(self) -> None:
-        for message in list(self.skipped.values())[:MOST_WARNINGS]:
+        """Of those that have not been told yet."""
+        files, self._told = list(self.skipped)[self._told :], len(self.skipped)
+        for message in map(self.skipped.__getitem__, files[:MOST_WARNINGS]):
             warnings.warn(f"a submission is skipped: {message.partition('; ')[0]}", DataWarning, stacklevel=2)
-        if others := [Path(file).name for file in self.skipped][MOST_WARNINGS:]:
+        if others := [Path(file).name for file in files[MOST_WARNINGS:]]:
             warnings.warn(
                 f"{len(others)} more faulty submissions are skipped: {listing(others, 20)}",
                 DataWarning,
@@ -59,10 +70,33 @@ class Faults:
             )
 
 
+def named_off(rows: Rows, place: str) -> float:
+    """How far a hub's dates lie from those in its files' names, if that is its way and no file's slip."""
+    offsets = [offset for _, _, offset in _offsets(rows) if offset == offset]
+    if not offsets or np.mean(np.abs(offsets) <= LATE) > 0.1:
+        return 0.0
+    usual = median_low(offsets)
+    if np.mean(np.abs(np.subtract(offsets, usual)) <= LATE) <= 0.5:
+        return 0.0
+    warnings.warn(
+        f"{place}: the files' names are dated {counted(round(abs(usual) / DAY), 'day')} "
+        f"{'before' if usual > 0 else 'after'} the rounds in them, so the rounds go by their column",
+        DataWarning,
+        stacklevel=2,
+    )
+    return usual
+
+
+def _offsets(rows: Rows) -> list[tuple[str, str, float]]:
+    """Each file, the date of its round, and the time since the date in its name."""
+    pairs = combinations(rows, "file", "issued")
+    return [(file, date, instant(date) - instant(hub.round_of(Path(file)) or "")) for file, date in pairs]
+
+
 def without_stale(rows: Rows, faults: Faults) -> Rows:
     """Skip submissions of another round than their name says, and forecasts with a mistyped date."""
-    for file, date in combinations(rows, "file", "issued") if faults.forgiving else ():
-        if abs(instant(hub.round_of(Path(file)) or "") - instant(date)) > LATE:
+    for file, date, offset in _offsets(rows) if faults.forgiving else ():
+        if abs(offset) > LATE and abs(offset - faults.named_off) > LATE:
             faults.add(file, f"{file}: its forecasts are dated {date}, which is not the round in its name")
     rows = faults.without_skipped(rows)
     if not (stray := strays(rows)).any():
@@ -82,7 +116,9 @@ def without_stale(rows: Rows, faults: Faults) -> Rows:
                 f"{message(int(own.argmax()))}, which this source has forecast already; correct it"
             )
         warnings.warn(
-            f"{message(int(own.argmax()))}; {own.sum():,} such row(s) are left out", DataWarning, stacklevel=2
+            f"{message(int(own.argmax()))}; left out: {counted(own.sum(), 'such row')}",
+            DataWarning,
+            stacklevel=2,
         )
     for index in np.flatnonzero(stray & submitted)[
         np.unique(rows.labels["file"].codes[stray & submitted], return_index=True)[1]
@@ -160,8 +196,8 @@ def _uncrossed(rows: Rows) -> Rows:
         values[index] = np.sort(values[index])
     first = min(int(index[0, 0]) for index in crossed)
     warnings.warn(
-        f"the quantiles cross in {sum(map(len, crossed)):,} forecast(s), and are sorted; the first is at "
-        f"{rows.place(first)}",
+        f"the quantiles cross in {counted(sum(map(len, crossed)), 'forecast')}, and are sorted; the first "
+        f"is at {rows.place(first)}",
         DataWarning,
         stacklevel=2,
     )
@@ -195,14 +231,23 @@ def _refuse_pooled_samples(rows: Rows, account: Account) -> None:
             )
 
 
-def refuse_misspelling(rows: Rows, column: str, other: str) -> None:
+def refuse_misspellings(rows: Rows, faults: Faults) -> None:
+    """In the user's own table."""
+    for column, other in () if faults.forgiving else (("region", "source"), ("source", "region")):
+        _refuse_misspelling(rows, column, other)
+
+
+def _refuse_misspelling(rows: Rows, column: str, other: str) -> None:
     """A rare name that is nearly another, and fills a hole in that one's rows, is a slip of the pen."""
     labels = rows.labels[column]
+    items = cache(partial(item_key, rows, "event", other))
     for rare, usual in _look_alikes(labels.names, np.bincount(labels.codes)):
         own, theirs = labels.codes == rare, labels.codes == usual
-        items, cells = item_key(rows, "event", other), rows.key("event", other)
-        if np.isin(items[own], items[theirs]).any():
+        if np.isin(items()[own], items()[theirs]).any() or _stands_alone(
+            rows.take(own), rows.take(theirs), other
+        ):
             continue
+        cells = rows.key("event", other)
         message = (
             f"{rows.place(int(own.argmax()))}: this {column} looks like a misspelling of "
             f"{labels.names[usual]!r}"
@@ -215,16 +260,40 @@ def refuse_misspelling(rows: Rows, column: str, other: str) -> None:
             warnings.warn(f"{message}, and is read as another {column}", DataWarning, stacklevel=2)
 
 
+def _stands_alone(own: Rows, theirs: Rows, other: str) -> bool:
+    """Whether these are whole forecasts, of a kind or with levels or draws that the other name never has."""
+    if not np.isin(own.numbers["kind"], theirs.numbers["kind"]).any():
+        return True
+    both = item_key(Rows.join([own, theirs]))
+    if np.isin(both[: len(own)], both[len(own) :]).any():
+        return False
+    levels = own.numbers["level"]
+    return len(own.firsts("event", other)) > 1 or levels.min() < 0.5 < levels.max()
+
+
+def warn_of_strangers(rows: Rows, column: str, known: Sequence[str]) -> None:
+    """At another horizon: a name that the chosen one lacks, where a like one of its own has no row."""
+    labels, theirs = rows.labels[column], set(known)
+    absent = sorted(theirs.difference(labels.names))
+    for name in [name for name in labels.names if name not in theirs][:MOST_WARNINGS]:
+        if hint := suggestion(name, absent):
+            place = rows.place(int(labels.where(name.__eq__).argmax()))
+            warnings.warn(
+                f"{place}: the chosen horizon has no such {column}{hint}", DataWarning, stacklevel=2
+            )
+
+
 def _letters(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
 def _look_alikes(names: list[str], counts: Array) -> Iterator[tuple[int, int]]:
+    letters = cache(_letters)
     for rare in np.argsort(counts, kind="stable")[:20].tolist():
         commoner = {
-            _letters(names[code]): code for code in np.flatnonzero(counts >= 2 * counts[rare]).tolist()
+            letters(names[code]): code for code in np.flatnonzero(counts >= 2 * counts[rare]).tolist()
         }
-        own = _letters(names[rare])
+        own = letters(names[rare])
         within = [name for name in commoner if len(name) > 2 and name in own][:3]
         for close in dict.fromkeys([*difflib.get_close_matches(own, commoner, 3, 0.66), *within]):
             yield rare, commoner[close]

@@ -14,15 +14,17 @@ from trustdro.book.calendar import DAY, instant
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.account import Account
-from trustdro.io.cells.matching import loose
+from trustdro.io.cells.events import shown_order
 from trustdro.io.cells.rows import Rows
-from trustdro.io.cells.table import Table
+from trustdro.io.cells.table import Labels, Table
 from trustdro.io.files import Request, Sheet, read_many, read_sheet
 from trustdro.io.files.limits import check_size
 from trustdro.io.forecasts.checks import LATE, Faults
-from trustdro.io.forecasts.parsing import parse
-from trustdro.io.forecasts.tasks import TaskPicker, steps
-from trustdro.io.forecasts.timing import times
+from trustdro.io.forecasts.others import Aside
+from trustdro.io.forecasts.parsing import horizons_of, parse, placed
+from trustdro.io.forecasts.preparing import Dating, is_wanted
+from trustdro.io.forecasts.tasks import TaskPicker, one_of_each
+from trustdro.io.forecasts.timing import times, with_horizons, with_usable_dates
 from trustdro.io.layouts import FORECASTS
 from trustdro.io.layouts.base import KEYS, clean
 from trustdro.io.options import ReadOptions
@@ -44,10 +46,13 @@ class Gathering:
     earlier: bool
     later: bool
     timed: bool
+    calendar: Sequence[str] = ()
+    first_horizon: int = 1  # where horizons start if they have to be counted
     back_to: str | None = None
     up_to: str | None = None
     chosen: list[Rows] = field(default_factory=list)
-    others: list[Rows] = field(default_factory=list)  # at the other horizons
+    others: list[Aside] = field(default_factory=list)  # the cells at the other horizons
+    counted: bool = False  # whether the horizons were counted, for want of a column
     sources: set[str] = field(default_factory=set)  # all that were met, wanted or not
 
     def __post_init__(self) -> None:
@@ -82,8 +87,7 @@ class Gathering:
         return settled
 
     def _is_wanted(self, name: str) -> bool:
-        listed = self.options.sources is None or loose(name) in map(loose, self.options.sources)
-        return listed and loose(name) not in map(loose, self.options.exclude_sources)
+        return is_wanted(name, self.options)
 
     def _keep(self, table: Table) -> Table:
         if "source" in table and (self.options.sources is not None or self.options.exclude_sources):
@@ -139,35 +143,46 @@ class Gathering:
             else:  # it may be about a target that was never meant, so it waits until that is settled
                 self._failure = self._failure or error
 
-    def _parse(self, sheet: Sheet, model: str) -> tuple[Rows | None, Rows | None]:
-        """The rows at the chosen horizon and at the others. A fault in those is no error."""
+    def _parse(self, sheet: Sheet, model: str) -> tuple[Rows | None, Aside | None]:
+        """The rows at the chosen horizon, and the cells at the others."""
         table, series, horizon = sheet.table, sheet.schema.columns.series, self.picker.options.horizon
-        other = table.labels("horizon").where(
-            lambda name: horizon is not None and abs(steps(name) - horizon) > 0
-        )
+        order = shown_order(table, ["event", "issued", "cutoff"]) or self.options.date_order
+        options = replace(self.picker.options, date_order=order)
+        if horizon is not None and len(self.files) == 1 and len(table):
+            table = self._with_horizons(table, model, options)
+        ahead = horizons_of(table) - (np.nan if horizon is None else horizon)
+        other = np.abs(ahead) > 0
         chosen = (
-            parse(table.filter(~other), series, model, self.options, timed=self.timed)
-            if not other.all()
-            else None
+            None if other.all() else parse(table.filter(~other), series, model, options, timed=self.timed)
         )
-        try:
-            return chosen, parse(
-                table.filter(other), series, model, self.options, timed=self.timed
-            ) if other.any() else None
-        except InputError as error:
-            if len(table.files.names if table.files else ()) > 1:
-                raise
-            if self.later:
-                warnings.warn(f"{error}; the file's other horizons are left out", DataWarning, stacklevel=2)
-            return chosen, None
+        return chosen, Aside(table.filter(other), series, model, order) if other.any() else None
 
-    def _add(self, sheet: Sheet, chosen: Rows | None, others: Rows | None) -> None:
+    def _with_horizons(self, table: Table, model: str, options: ReadOptions) -> Table:
+        """Count the horizons of a table that has only dates, and keep the rows of those that are wanted."""
+        if "horizon" in table or "event" not in table or not ("cutoff" in table or "issued" in table):
+            return table
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # parsing gives them
+            rows = Dating(self.calendar, None)(placed(table, model, options, timed=self.timed))
+            rows = with_usable_dates(rows, self.account.place)
+        horizons = with_horizons(rows, options, self.account.place, first=self.first_horizon).numbers[
+            "horizon"
+        ]
+        if np.isnan(horizons).all():
+            return table
+        self.counted, counts = True, (horizons - self.first_horizon).astype(np.int32)
+        names = [str(self.first_horizon + count) for count in range(counts.max() + 1)]
+        table, shorter = table.with_column("horizon", Labels(names, counts)), horizons < options.horizon
+        kept = shorter if self.earlier else one_of_each(table, shorter, counts)
+        return table.filter(kept | (horizons == options.horizon) | (self.later & ~shorter))
+
+    def _add(self, sheet: Sheet, chosen: Rows | None, others: Aside | None) -> None:
         self.account.add(sheet, "value")
-        for parts, rows in ((self.chosen, chosen), (self.others, others)):
-            if rows is not None and len(rows):
-                self.sources.update(rows.labels["source"].names)
-                rows = rows.take(rows.labels["source"].where(self._is_wanted))
-                parts += [rows] if len(rows) else []
+        self.others += [others] if others else []
+        if chosen:
+            self.sources.update(chosen.labels["source"].names)
+            chosen = chosen.take(chosen.labels["source"].where(self._is_wanted))
+            self.chosen += [chosen] if len(chosen) else []
 
     def _reaches_back(self, parts: list[Rows]) -> bool:
         """Whether these rows are of the oldest round needed.

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from trustdro.book.calendar import instant
+from trustdro.book.periods import Period
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io.cells.events import read_events
@@ -31,19 +32,29 @@ ONE_REGION = "all"  # the name of the region of a table without any
 
 def item_key(rows: Rows, *columns: str) -> Array:
     """An integer that orders rows by these columns, then by kind, then by level or draw."""
-    kind, level = rows.numbers["kind"], rows.numbers["level"]
+    kind, level, key = rows.numbers["kind"], rows.numbers["level"], rows.key(*columns)
+    key *= KINDS
+    key += kind
+    if not ((kind == QUANTILE) | (kind == SAMPLE)).any():
+        return key
     levels = np.round(level * 10**LEVEL_DIGITS).astype(np.int64)
     within = np.where(kind == SAMPLE, rows.labels["draw"].codes, levels)
-    return (rows.key(*columns) * KINDS + kind) * (int(within.max()) + 1) + within
+    return key * (int(within.max()) + 1) + within
 
 
 def parse(table: Table, series: list[Series], model: str, options: ReadOptions, *, timed: bool) -> Rows:
     """``model`` is the source if the table names none. Without a column of events, those are left empty."""
+    rows = placed(table, model, options, timed=timed)
+    return _wide(table, rows, series, options) if series else _long(table, rows, options)
+
+
+def placed(table: Table, model: str, options: ReadOptions, *, timed: bool) -> Rows:
+    """The rows with their labels and horizon, and no look at their amounts."""
     if table.files is not None and "source" not in table:
         source = Labels.of([hub.model_of(Path(name)) for name in table.files.names], table.files.codes)
     else:
         source = table.names("source") if "source" in table else Labels.constant(model, len(table))
-    blank, horizons = Labels.constant("", len(table)), table.labels("horizon")
+    blank, horizon = Labels.constant("", len(table)), horizons_of(table)
     labels = {
         "event": read_events(table, "event", options.date_order, timed=timed) if "event" in table else blank,
         "source": source,
@@ -52,13 +63,27 @@ def parse(table: Table, series: list[Series], model: str, options: ReadOptions, 
         "issued": _issued(table, options, timed),
         "draw": blank,
     }
-    horizon = np.array(list(map(steps, horizons.names)), np.float32)[horizons.codes]
     if "event" not in table:
         table.refuse(
             np.isnan(horizon), "horizon", "must be a whole number, since there is no target_end_date"
         )
-    rows = Rows.of(table, labels, {"horizon": horizon})
-    return _wide(table, rows, series, options) if series else _long(table, rows, options)
+    return Rows.of(table, labels, {"horizon": horizon})
+
+
+def horizons_of(table: Table) -> Array:
+    horizons = table.labels("horizon")
+    return np.array(list(map(steps, horizons.names)), np.float32)[horizons.codes]
+
+
+def round_dates(table: Table, options: ReadOptions, *, timed: bool) -> Labels | None:
+    """The column that says when each forecast was made, if there is one."""
+    if (column := "cutoff" if "cutoff" in table else "issued") not in table:
+        return None
+    dates = read_events(table, column, options.date_order, timed=timed)
+    table.refuse(
+        dates.where(lambda date: np.isnan(instant(date)) and not Period.of(date)), column, "is not a date"
+    )
+    return dates
 
 
 def _issued(table: Table, options: ReadOptions, timed: bool) -> Labels:
@@ -67,11 +92,8 @@ def _issued(table: Table, options: ReadOptions, timed: bool) -> Labels:
     A column that does not tell is left out, unless the events follow from it. With neither that nor a
     horizon, a hub's submission was made on the date in its name.
     """
-    column = "cutoff" if "cutoff" in table else "issued"
     try:
-        if column in table:
-            dates = read_events(table, column, options.date_order, timed=timed)
-            table.refuse(dates.where(lambda date: np.isnan(instant(date))), column, "is not a date")
+        if dates := round_dates(table, options, timed=timed):
             return dates
     except InputError as error:
         if "event" not in table:
@@ -124,14 +146,17 @@ def _long(table: Table, rows: Rows, options: ReadOptions) -> Rows:
 
 def _wide(table: Table, rows: Rows, series: list[Series], options: ReadOptions) -> Rows:
     numbers, parts = read_numbers(table, [f"#{item.index}" for item in series], options.decimal), []
+    of_source: dict[str | None, list[Series]] = {}
+    for item in series:
+        of_source.setdefault(item.source, []).append(item)
     for item in series:
         value = numbers[f"#{item.index}"]
-        for other in series if item.centre else ():  # a mean may lie beyond a quantile, and is then no median
-            if other.source == item.source and other.level not in (None, 0.5):
+        for other in of_source[item.source] if item.centre else ():
+            if other.level not in (None, 0.5):  # a mean may lie beyond a quantile, and is then no median
                 value = np.where(
                     (value - numbers[f"#{other.index}"]) * ((other.level or 0) - 0.5) > 0, np.nan, value
                 )
-        alone = item.level is None or sum(other.source == item.source for other in series) == 1
+        alone = item.level is None or len(of_source[item.source]) == 1
         named = {
             key: Labels.constant(name, len(rows))
             for key, name in (("source", item.source), ("region", item.region))

@@ -8,6 +8,7 @@ import numpy as np
 from trustdro.errors import InputError
 from trustdro.io.cells.matching import loose, suggestion
 from trustdro.io.cells.numbers import MISSING
+from trustdro.io.cells.rows import first_of_each
 from trustdro.io.cells.table import Labels, Table
 from trustdro.io.options import ReadOptions
 from trustdro.labels import event_key
@@ -67,6 +68,7 @@ class TaskPicker:
             table = table.with_column("horizon", horizons).with_column("target", targets)
         pairs = targets.codes.astype(np.int64) * len(horizons.names) + horizons.codes
         chosen, other = np.zeros((2, len(targets.names) * len(horizons.names)), bool)
+        numbered = not np.isnan(list(map(steps, horizons.names))).all()
         for pair in np.flatnonzero(np.bincount(pairs[keep])):
             target, horizon = (
                 targets.names[pair // len(horizons.names)],
@@ -75,24 +77,26 @@ class TaskPicker:
             if (
                 target or horizon or table.filter(pairs == pair).labels("event").where(bool).any()
             ):  # not a blank row
-                chosen[pair], other[pair] = self._judge(
-                    table, target, "" if horizon.casefold() in MISSING else loose(horizon)
-                )
+                horizon = "" if horizon.casefold() in MISSING else loose(horizon)
+                if horizon and np.isnan(steps(horizon)) and numbered and self._is_of_target(table, target):
+                    table.refuse(keep & (pairs == pair), "horizon", "is not a whole number; correct it")
+                chosen[pair], other[pair] = self._judge(table, target, horizon)
         beside = keep & other[pairs]
         return table.filter(
-            (keep & chosen[pairs]) | (beside if self.earlier else _first_of_each(table, beside, pairs))
+            (keep & chosen[pairs]) | (beside if self.earlier else one_of_each(table, beside, pairs))
         )
+
+    def _is_of_target(self, table: Table, target: str) -> bool:
+        wanted = self.options.target
+        short_name = re.sub(r"^-?\d+ (?=\w+ ahead )", "", wanted or "")
+        named = wanted in (None, target, target.partition(" ahead ")[2]) or short_name == target
+        return named or "target" not in table
 
     def _judge(self, table: Table, target: str, horizon: str) -> tuple[bool, bool]:
         """Whether a task is the one wanted, and whether it is that target at another horizon to keep."""
         wanted, task = self.options, (target, horizon)
         self.met.add(task)
-        short_name = re.sub(r"^-?\d+ (?=\w+ ahead )", "", wanted.target or "")
-        if (
-            "target" in table
-            and wanted.target not in (None, target, target.partition(" ahead ")[2])
-            and short_name != target
-        ):
+        if not self._is_of_target(table, target):
             return False, False
         if "horizon" in table and wanted.horizon is not None and steps(horizon) != wanted.horizon:
             return False, steps(horizon) < wanted.horizon or (self.later and steps(horizon) > wanted.horizon)
@@ -127,15 +131,12 @@ class TaskPicker:
         return replace(self.options, target=target or self.options.target, horizon=number)
 
 
-def _first_of_each(table: Table, rows: Array, pairs: Array) -> Array:
+def one_of_each(table: Table, rows: Array, tasks: Array) -> Array:
     """Among these rows, the first for each task, source and date."""
     kept = np.zeros(len(rows), bool)
     if rows.any() and "issued" in table:
-        key = pairs[rows]
-        if table.files is not None:
-            key = key * len(table.files.names) + table.files.codes[rows]
-        part = table.filter(rows) if table.files is None or "source" in table else None
-        for labels in (part.labels("source"), part.labels("issued")) if part else ():
+        key = tasks.astype(np.int64)
+        for labels in filter(None, (table.files, table.labels("source"), table.labels("issued"))):
             key = key * len(labels.names) + labels.codes
-        kept[np.flatnonzero(rows)[np.unique(key, return_index=True)[1]]] = True
+        kept[np.flatnonzero(rows)[first_of_each(key[rows])]] = True
     return kept

@@ -3,15 +3,18 @@
 import re
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Sequence
+from datetime import datetime, timedelta
 
 import numpy as np
-import pandas as pd
 
 from trustdro.book.calendar import DAY, instant, is_date, usual_step
+from trustdro.book.periods import Period, months_after
 from trustdro.data import Issue
 from trustdro.errors import DataWarning, InputError
 from trustdro.io.cells.events import spell_event
-from trustdro.io.cells.rows import Rows
+from trustdro.io.cells.respelling import respelled
+from trustdro.io.cells.rows import Rows, first_of_each
 from trustdro.io.cells.table import Labels
 from trustdro.io.options import ReadOptions
 from trustdro.labels import event_key
@@ -35,12 +38,8 @@ def times(labels: Labels) -> Array:
 
 def combinations(rows: Rows, *columns: str) -> list[tuple[str, ...]]:
     """The distinct values of these columns together."""
-    key = rows.key(*columns)
-    starts = np.flatnonzero(np.diff(key, prepend=-1))  # rows come in runs, which makes this quick
-    return [
-        tuple(rows.labels[column][row] for column in columns)
-        for row in starts[np.unique(key[starts], return_index=True)[1]]
-    ]
+    firsts = rows.firsts(*columns)
+    return list(zip(*(rows.labels[column].take(firsts).spelled({}) for column in columns), strict=True))
 
 
 def unit_in_name(target: str | None) -> str | None:
@@ -60,20 +59,47 @@ def unit_of_rounds(rows: Rows) -> str:
     return unit
 
 
-def with_events(rows: Rows, unit: str) -> Rows:
+def with_events(rows: Rows, unit: str, calendar: Sequence[str]) -> Rows:
     """Fill in the missing events: the round's date plus the horizon."""
     events, dates = rows.labels["event"], rows.labels["issued"]
     missing = events.where(lambda event: not event)
-    pairs, which = np.unique(
-        np.stack([dates.codes, rows.numbers["horizon"]])[:, missing].astype(int), axis=1, return_inverse=True
-    )
-    later = [
-        pd.Timestamp(dates.names[date]) + pd.DateOffset(**{f"{unit}s": int(count)}) for date, count in pairs.T
-    ]
+    if not all(map(is_date, dates.take(missing).names)):
+        raise InputError(
+            f"{rows.place(int(missing.argmax()))}: the rounds have no dates to count the horizon from; add a "
+            "column 'event'"
+        )
+    horizons = rows.numbers["horizon"][missing].astype(np.int64)
+    least, span = horizons.min(), np.ptp(horizons) + 1
+    pairs, which = np.unique(dates.codes[missing] * span + horizons - least, return_inverse=True)
+    series = [datetime.fromisoformat(day) for day in (*dates.names, *calendar[-12:]) if is_date(day)]
+    later = [_after(dates.names[pair // span], int(pair % span + least), unit, series) for pair in pairs]
     codes = events.codes.copy()
     codes[missing] = len(events.names) + which.ravel()
     names = [*events.names, *(spell_event(moment.isoformat(), None) for moment in later)]
     return Rows(rows.labels | {"event": Labels.of(names, codes).take(slice(None))}, rows.numbers)
+
+
+def _after(date: str, count: int, unit: str, series: Sequence[datetime]) -> datetime:
+    start = datetime.fromisoformat(date)
+    if unit == "month":
+        return months_after(start, count, series)
+    return start + timedelta(seconds=count * UNIT_LENGTHS[unit])
+
+
+def with_days(rows: Rows, calendar: Sequence[str]) -> Rows:
+    """Where the rounds go by periods, those and the events become days, which can be set against each other.
+
+    They are the days of a ``calendar`` of dates, and else the first days.
+    """
+    labels = {key: rows.labels[key] for key in ("event", "issued")}
+    if calendar and is_date(calendar[-1]):
+        labels = {key: respelled(column, calendar) for key, column in labels.items()}
+    elif not calendar or labels["event"].names == [""]:
+        periods = {name: Period.of(name) for column in labels.values() for name in column.names if name}
+        if "" not in labels["issued"].names and all(p and p.months < 12 for p in periods.values()):
+            days = {name: str(period.first) for name, period in periods.items() if period}
+            labels = {key: column.renamed(days) for key, column in labels.items()}
+    return Rows(rows.labels | labels, rows.numbers)
 
 
 def with_usable_dates(rows: Rows, place: str) -> Rows:
@@ -91,6 +117,10 @@ def with_usable_dates(rows: Rows, place: str) -> Rows:
         DataWarning,
         stacklevel=2,
     )
+    return without_dates(rows)
+
+
+def without_dates(rows: Rows) -> Rows:
     return Rows(rows.labels | {"issued": Labels.constant("", len(rows))}, rows.numbers)
 
 
@@ -99,14 +129,11 @@ def with_horizons(rows: Rows, options: ReadOptions, place: str, *, first: int) -
     if not np.isnan(rows.numbers["horizon"]).all() or rows.labels["issued"].names == [""]:
         return rows
     forecasts = combinations(rows, "source", "issued", "event")
-    repeated = len(combinations(rows, "source", "region", "issued", "event")) > len(
-        combinations(rows, "source", "region", "event")
-    )
     rounds: dict[tuple[str, str], list[str]] = defaultdict(list)
     for source, date, event in sorted(forecasts, key=lambda names: event_key(names[2])):
         rounds[source, date].append(event)
     longest = max(map(len, rounds.values()))
-    if longest == 1 or (not repeated and options.horizon is None):
+    if longest == 1 or (options.horizon is None and not _is_repeated(rows)):
         return rows
     if options.horizon not in range(first, first + longest):
         raise InputError(
@@ -116,8 +143,15 @@ def with_horizons(rows: Rows, options: ReadOptions, place: str, *, first: int) -
     counts = np.array(
         [rounds[source, date].index(event) + first for source, date, event in forecasts], np.float32
     )
-    horizon = counts[np.unique(rows.key("source", "issued", "event"), return_inverse=True)[1]]
+    key = rows.key("source", "issued", "event")
+    horizon = counts[np.searchsorted(key[first_of_each(key)], key)]
     return Rows(rows.labels, rows.numbers | {"horizon": horizon})
+
+
+def _is_repeated(rows: Rows) -> bool:
+    """Whether some source has forecast an event for a region on several dates."""
+    cell = ("source", "region", "event")
+    return len(rows.firsts(*cell, "issued")) > len(rows.firsts(*cell))
 
 
 def strays(rows: Rows) -> Array:
@@ -131,6 +165,8 @@ def strays(rows: Rows) -> Array:
         usual_step(rows.labels["issued"].names),
     )
     slack = max(step, 5 * DAY) if step == step else 7 * DAY
+    if all(abs(lead - usual) < slack for lead in leads):
+        return np.zeros(len(rows), bool)
     off = np.abs(times(rows.labels["event"]) - times(rows.labels["issued"]) - usual)
     # A holiday delays every source alike, and then no forecast of that date has the usual lead.
     contradicted = np.bincount(rows.labels["issued"].codes, off < slack)[rows.labels["issued"].codes] > 0
@@ -140,7 +176,7 @@ def strays(rows: Rows) -> Array:
 
 def latest_only(rows: Rows) -> Rows:
     """Where a source has forecast an event again on a later date, keep that one."""
-    if len(combinations(rows, "source", "issued", "event")) == len(combinations(rows, "source", "event")):
+    if len(rows.firsts("source", "issued", "event")) == len(rows.firsts("source", "event")):
         return rows
     dates, cell = (
         times(rows.labels["issued"]),
@@ -181,7 +217,10 @@ def arrivals(rows: Rows, other: Rows, every_event: list[str]) -> dict[str, str]:
     if rows.labels["issued"].names == [""]:
         ahead = int(rows.numbers["horizon"][0] - other.numbers["horizon"][0])
         decided = dict(zip(every_event[max(-ahead, 0) :], every_event[max(ahead, 0) :], strict=False))
-        return {event: decided[event] for event in other.labels["event"].names if event in decided}
+        chosen = set(rows.labels["event"].names)
+        return {
+            event: decided[event] for event in other.labels["event"].names if decided.get(event) in chosen
+        }
     event_of = {names[0]: names[1] for names in combinations(rows, "issued", "event")}
     last = {
         event: date

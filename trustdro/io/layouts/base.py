@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Any, TypeAlias
 
 from trustdro.io.cells.numbers import MISSING
@@ -43,9 +44,13 @@ DEMAND = (
     "y",
     "y_true",
 )
+UNNAMED = re.compile(r"|unnamed.*|index|level_\d|_?index_level_\d+_?")  # as pandas saves an index
 BOOKKEEPING = re.compile(
-    r"|unnamed.*|index|level_0|_?index_level_\d+_?|id|row|notes?|comments?|remarks?|as_of|sold_?out|week|month|day"
+    rf"{UNNAMED.pattern}|id|row|notes?|comments?|remarks?|as_of|sold_?out|week|month|day"
 )
+DATE = r"\d{4}-\d\d(-\d\d.*)?|\d{4}q[1-4]|\d\d?([./])\d\d?\2\d{4}"
+UPPER_LEVEL = re.compile(r"\('(.*?)'(?:, '')+\)")  # a plain name among columns of several levels
+ENOUGH = 25  # cells show whether a column holds numbers or dates
 
 
 def clean(name: Any) -> str:
@@ -90,7 +95,8 @@ class Header:
 
     @cached_property
     def names(self) -> list[str]:
-        return list(map(clean_text, self.cells))
+        names = map(clean_text, self.cells)
+        return [match[1] if (match := UPPER_LEVEL.fullmatch(name)) else name for name in names]
 
     @cached_property
     def cleaned(self) -> list[str]:
@@ -122,13 +128,19 @@ class Header:
                 found[role] = index
                 taken.add(index)
         if "event" in aliases and "event" not in found and self.by_content:
-            dated = [
-                index
-                for index in self.rest(found)
-                if self._mostly(index, r"\d{4}-\d\d-\d\d.*|\d\d?([./])\d\d?\1\d{4}")
-            ]
-            found |= {"event": dated[0]} if len(dated) == 1 else {}
+            found |= self._dated(found, with_region="region" in aliases and "region" not in found)
         return found
+
+    def _dated(self, found: Mapping[str, int], *, with_region: bool) -> dict[str, int]:
+        """The one column of dates or periods. In an unnamed index, the level before it is the region."""
+        rest = self.rest(found)
+        unnamed = [index for index in rest if UNNAMED.fullmatch(self.cleaned[index])]
+        dated = [index for index in rest if self._mostly(index, DATE)]
+        dated = dated or [index for index in unnamed if self._mostly(index, r"(19|20)\d\d")]
+        if len(dated) != 1:
+            return {}
+        in_panel = with_region and unnamed == [dated[0] - 1, dated[0]]
+        return {"event": dated[0], "region": unnamed[0]} if in_panel else {"event": dated[0]}
 
     def keys(self, **more: tuple[str, ...]) -> dict[str, int] | None:
         """The columns that place a forecast, and ``more``. None unless they tell its event."""
@@ -153,18 +165,21 @@ class Header:
             if not BOOKKEEPING.fullmatch(self.cleaned[index])
             and self.cleaned[index] not in filters
             and (
-                not self.column(index)
+                not any(self._filled(index))
                 or self._mostly(index, r"[-+$€£¥\s]*[\d.,][\d.,'\u2019\s]*(e[-+]?\d+)?[%$€£¥\s]*")
             )
         ]
 
     def column(self, index: int) -> list[str]:
         """The cells below that are not empty."""
+        return list(self._filled(index))
+
+    def _filled(self, index: int) -> Iterator[str]:
         cells = (clean_text(row[index]).casefold() for row in self.below if index < len(row))
-        return [cell for cell in cells if cell not in MISSING]
+        return (cell for cell in cells if cell not in MISSING)
 
     def _mostly(self, index: int, pattern: str) -> bool:
-        cells = self.column(index)
+        cells = list(islice(self._filled(index), ENOUGH))
         return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > len(cells)
 
 

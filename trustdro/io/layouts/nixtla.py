@@ -1,10 +1,29 @@
 """Nixtla's frames: ``unique_id``, ``ds``, and a model's ``M``, ``M-lo-80`` and ``M-hi-80`` or quantiles."""
 
 import re
+from collections import Counter
 
+from trustdro.errors import InputError
 from trustdro.io.layouts.base import Columns, Header, Series
 
 PART = re.compile(r"(.+?)[-_. ](?:(lo|hi|q)[-_. ]([\d.]+)|(median)|_?ql(0?\.\d+))", re.IGNORECASE)
+# What NeuralForecast's losses add with return_params=True. A mixture numbers its components.
+PARAMETER = re.compile(
+    r"(.+?)[-.](?:loc|scale|df|(?:log_)?mu|std|sigma|rho|lambda|rate|total_count|logits|probs?|weights?"
+    r"|beta_[lr]|spline_knot|spline_height|quantile_knot)(?:[-_.]\d+)?"
+)
+
+
+def _without_parameters(series: list[Series]) -> list[Series]:
+    """A column is a parameter if its model has another column, and it has no quantiles of its own."""
+    models = {item.index: match[1] for item in series if (match := PARAMETER.fullmatch(item.source or ""))}
+    of_model = Counter(models.get(item.index, item.source) for item in series)
+    with_quantiles = {item.source for item in series if not item.centre}
+    return [
+        item
+        for item in series
+        if item.index not in models or item.source in with_quantiles or of_model[models[item.index]] == 1
+    ]
 
 
 def _series(index: int, name: str) -> Series:
@@ -28,5 +47,7 @@ def recognise(header: Header) -> Columns | None:
         or any(re.search(r".-lo-\d", name) for name in header.names)
     ):
         return None
+    if not (series := _without_parameters(series)):
+        raise InputError("the forecasts hold only a distribution's parameters; add its quantiles with level=")
     medians = {item.source for item in series if item.level == 0.5 and not item.centre}
     return Columns("Nixtla", roles, [item for item in series if not (item.centre and item.source in medians)])

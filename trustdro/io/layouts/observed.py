@@ -2,6 +2,7 @@
 
 from trustdro.io.layouts.base import DEMAND, WHEN_AND_WHERE, Columns, Header, Series
 
+WIDE = "a column per region"
 KEYS = {
     **WHEN_AND_WHERE,
     "as_of": ("as_of",),
@@ -25,9 +26,7 @@ def recognise_wide(header: Header) -> Columns | None:
         return None
     columns = header.given("region") or header.amounts(roles)
     return (
-        Columns(
-            "a column per region", roles, [Series(index, region=header.names[index]) for index in columns]
-        )
+        Columns(WIDE, roles, [Series(index, region=header.names[index]) for index in columns])
         if columns
         else None
     )

@@ -38,6 +38,11 @@ def recognise(header: Header) -> Columns | None:
     return Columns("plain", roles, remark=remark if ends else "")
 
 
+def holds_only_sales(header: Header) -> bool:
+    """Whether a table that no layout of forecasts reads could be one of observations."""
+    return not header.find(AMOUNTS)
+
+
 def lacks(header: Header) -> str:
     """What to say of a table that no layout of forecasts reads."""
     found = header.find(AMOUNTS)

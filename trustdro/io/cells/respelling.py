@@ -1,0 +1,136 @@
+"""Spells events as a calendar does, where a spreadsheet or pandas has written them in another way."""
+
+import math
+from collections.abc import Sequence
+from datetime import date, datetime, timedelta
+
+from trustdro.book.calendar import instant, is_date, is_spelled_like, iso
+from trustdro.book.periods import Period, ends_month, months_after
+from trustdro.errors import InputError
+from trustdro.io.cells.events import spell_event
+from trustdro.io.cells.matching import SPREADSHEET_EPOCH, match
+from trustdro.io.cells.rows import Rows
+from trustdro.io.cells.table import Labels
+
+EPOCH = datetime.combine(SPREADSHEET_EPOCH, datetime.min.time())
+NEAR = 3660  # days: a number further than this from the calendar is no spreadsheet's day
+LOOKED_AT = 60  # of the calendar's last events
+
+
+def respelled(events: Labels, calendar: Sequence[str]) -> Labels:
+    """Each event as the calendar spells it, if there is one way to. The others stay as they are."""
+    names = [*events.names]
+    if calendar:
+        known = match(names, calendar)
+        names = _converted([known.get(name, name) for name in names], calendar)
+    return events if names == events.names else Labels.of(names, events.codes)
+
+
+def fitted(rows: Rows, calendar: Sequence[str]) -> Rows:
+    """With the events respelled. One that is still of another kind than the calendar's is refused."""
+    events = respelled(rows.labels["event"], calendar)
+    if (strange := events.where(lambda event: is_foreign(event, calendar))).any():
+        raise InputError(f"{rows.place(int(strange.argmax()))}: this event {_unlike(calendar)}")
+    return Rows(rows.labels | {"event": events}, rows.numbers)
+
+
+def respelled_days(days: Labels, calendar: Sequence[str]) -> Labels:
+    """Like `respelled` for moments, such as a count's. A period's last day does not stand for its start."""
+
+    def kept(name: str, new: str) -> str:
+        period = Period.of(new) if is_date(name) else None
+        return name if period and str(period.first) != name else new
+
+    new = [respelled(Labels.constant(name, 1), calendar)[0] for name in days.names]
+    return Labels.of(list(map(kept, days.names, new)), days.codes)
+
+
+def event_of_flag(flag: str, text: object, date_order: str | None, calendar: Sequence[str]) -> str:
+    """Like `fitted`, for one event."""
+    event = bound_of(text, date_order, calendar)
+    if is_foreign(event, calendar):
+        raise InputError(f"{flag} {text} {_unlike(calendar)}")
+    return event
+
+
+def bound_of(text: object, date_order: str | None, calendar: Sequence[str]) -> str:
+    """Like `respelled`, for one event."""
+    given = spell_event(text, date_order, timed=has_times(calendar))
+    return respelled(Labels.constant(given, 1), calendar)[0]
+
+
+def has_times(calendar: Sequence[str]) -> bool:
+    return any("T" in event for event in calendar[-LOOKED_AT:])
+
+
+def is_foreign(event: str, calendar: Sequence[str]) -> bool:
+    """Free labels may follow each other. A date, a number or a period only goes with its own kind."""
+    if not calendar or is_spelled_like(event, last := calendar[-1]) or event in calendar:
+        return False
+    if is_date(event) and is_date(iso(last)) and not Period.of(last):  # the library was given datetimes
+        return False
+    return any(Period.of(label) or not math.isnan(instant(label)) for label in (event, last))
+
+
+def _unlike(calendar: Sequence[str]) -> str:
+    return f"is not spelled like the event {calendar[-1]!r}, and cannot be converted; write it in that way"
+
+
+def _converted(names: list[str], calendar: Sequence[str]) -> list[str]:
+    recent = calendar[-LOOKED_AT:]
+    if all(map(is_date, recent)):
+        dates = list(map(datetime.fromisoformat, recent))
+        return [name if is_date(name) else _as_date(name, dates) for name in names]
+    periods = list(filter(None, map(Period.of, recent)))
+    if len(periods) == len(recent):
+        return _as_periods(names, periods[-1])
+    return [_as_day_number(name, instant(recent[-1])) for name in names]
+
+
+def _as_date(name: str, dates: list[datetime]) -> str:
+    if (period := Period.of(name)) and (day := _day_in(period, dates)):
+        return day.isoformat()
+    days = instant(name)
+    if abs(days - (dates[-1] - EPOCH).days) < NEAR:
+        return iso((EPOCH + timedelta(minutes=round(days * 24 * 60))).isoformat())
+    return name
+
+
+def _day_in(period: Period, dates: list[datetime]) -> date | None:
+    """The day that stands for a period, if the calendar has the same one of each period of that kind."""
+    if any(moment.time() != datetime.min.time() for moment in dates):
+        return None
+    days, last = [moment.date() for moment in dates], dates[-1]
+    if not period.months:
+        weekdays = {(day - period.first).days % 7 for day in days}
+        return period.first + timedelta(weekdays.pop()) if len(weekdays) == 1 else None
+    if len({day.month % period.months for day in days}) > 1:
+        return None
+    if len({day.day for day in days}) > 1 and not all(map(ends_month, days)):
+        return None
+    own = period.around(days[-1]).first
+    return months_after(
+        last, 12 * (period.first.year - own.year) + period.first.month - own.month, dates
+    ).date()
+
+
+def _as_periods(names: list[str], kind: Period) -> list[str]:
+    """Dates stand for their periods if all are first days, or all last days. Else they are parts of them."""
+    dates = [_as_date(name, [datetime.combine(kind.last, datetime.min.time())]) for name in names]
+    days = {
+        name: datetime.fromisoformat(text)
+        for name, text in zip(names, dates, strict=True)
+        if is_date(text) and not Period.of(name)
+    }
+    periods = {name: kind.around(moment.date()) for name, moment in days.items()}
+    for end in ("first", "last"):
+        if all(iso(days[name].isoformat()) == str(getattr(period, end)) for name, period in periods.items()):
+            return [periods[name].label if name in periods else name for name in names]
+    return names
+
+
+def _as_day_number(name: str, last: float) -> str:
+    if not is_date(name) or "T" in name:
+        return name
+    days = (datetime.fromisoformat(name) - EPOCH).days
+    return str(days) if abs(days - last) < NEAR else name
