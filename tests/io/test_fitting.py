@@ -44,7 +44,10 @@ def test_the_week_in_another_spelling_is_converted(planner, trained, given):
     assert planner.table()["demand"].dropna().index[-1] == (trained(5), "elm")
 
 
-@pytest.mark.parametrize(("trained", "given"), [(week, ordinal), (week, int), (int, week)])
+@pytest.mark.parametrize(
+    ("trained", "given"),
+    [(week, ordinal), (week, int), (int, week), (int, day_number), (day_number, ordinal)],
+)
 def test_an_event_of_another_kind_is_refused(planner, trained, given):
     train(planner, trained)
     before, sound = planner.files(), {"forecasts": rounds([3], 2, trained)}

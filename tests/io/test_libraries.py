@@ -166,7 +166,7 @@ def test_sales_alone_point_to_the_recipe(cli, tmp_path):
     costs, path = ("--under-cost", 2, "--over-cost", 1), tmp_path / "sales.csv"
     for column in ("demand", "y", "sales", "value"):
         long(column, DEMAND, region=["x", "y"], date=periods("D")).to_csv(path, index=False)
-        for flags in (["--observed", path], ["--observed", path, "--forecasts", path]):
+        for flags in (["--observed", path], ["--forecasts", path], ["--observed", path, "--forecasts", path]):
             assert (
                 "'Sales and no forecasts' in docs/files.md" in cli("train", *flags, *costs, status=2).stderr
             )

@@ -10,6 +10,7 @@ from trustdro.cli.terminal import reporting
 
 PATH = click.Path(path_type=Path)
 AMOUNT = click.FloatRange(min=0)
+AMOUNT.name = "amount"  # as --help shows it
 
 
 def _names(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> tuple[str, ...] | None:

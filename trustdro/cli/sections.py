@@ -29,7 +29,9 @@ class Sectioned(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         placed = {flag for _, flags in self.sections for flag in flags}
-        rest = [flag for flag in self.get_params(ctx) if flag not in placed]
+        rest = [
+            flag for flag in self.get_params(ctx) if isinstance(flag, click.Option) and flag not in placed
+        ]
         for title, flags in (*self.sections, (REST, rest)):
             with formatter.section(title):
                 formatter.write_dl([row for flag in flags if (row := flag.get_help_record(ctx))])

@@ -93,8 +93,8 @@ class TrainFlags:
         choose("fusion", self.fusion or "normal", FUSIONS)
         if (self.forecasts is None) != (self.observed is None):
             raise InputError(
-                "--forecasts and --observed go together; give both, or neither for the simulation"
-                + f". {NO_FORECASTS}" * (self.forecasts is None)
+                "--forecasts and --observed go together; give both, or neither for the simulation. "
+                + NO_FORECASTS
             )
         simulated = self.given("events", "simulated_sources", "simulated_regions")
         misplaced = (

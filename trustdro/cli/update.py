@@ -20,7 +20,7 @@ from trustdro.data import Report, timeline
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io import state as storage
-from trustdro.io.cells.respelling import has_times
+from trustdro.io.cells.respelling import has_times, is_far
 from trustdro.io.observations import Observations
 from trustdro.io.options import ReadOptions
 from trustdro.io.outcome_files import read_observed
@@ -119,7 +119,7 @@ def _reports(found: Observations, saved: storage.State) -> list[Report]:
     """The reports on the events that were decided or that draw on the stock, read as in training."""
     learner, calendar = saved.learner, saved.learner.book.calendar
     own_step = found.step if any(event in calendar.place for event in found.demand) else None
-    accepted = set(filter(learner.accepts, found.demand))
+    accepted = {e for e in found.demand if learner.accepts(e) and not is_far(e, calendar.events)}
     if zeros := [event for event in found.placeholders(after=calendar.rounds[-1]) if event in accepted]:
         message = f"{found.place}: the zeros for {listing(zeros, 3)} are taken as placeholders, and left out"
         warnings.warn(message, DataWarning, stacklevel=1)

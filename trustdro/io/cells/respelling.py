@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
 
-from trustdro.book.calendar import instant, is_date, is_spelled_like, iso
+from trustdro.book.calendar import instant, is_date, is_spelled_like, iso, last_step
 from trustdro.book.periods import Period, ends_month, months_after
+from trustdro.book.upcoming import LONGEST_SEASON
 from trustdro.errors import InputError
 from trustdro.io.cells.events import spell_event
 from trustdro.io.cells.matching import SPREADSHEET_EPOCH, match
@@ -14,6 +15,7 @@ from trustdro.io.cells.table import Labels
 
 EPOCH = datetime.combine(SPREADSHEET_EPOCH, datetime.min.time())
 NEAR = 3660  # days: a number further than this from the calendar is no spreadsheet's day
+DAY_NUMBERS = range(36526, 55154)  # a spreadsheet's, for the years 2000 to 2050
 LOOKED_AT = 60  # of the calendar's last events
 
 
@@ -29,8 +31,9 @@ def respelled(events: Labels, calendar: Sequence[str]) -> Labels:
 def fitted(rows: Rows, calendar: Sequence[str]) -> Rows:
     """With the events respelled. One that is still of another kind than the calendar's is refused."""
     events = respelled(rows.labels["event"], calendar)
-    if (strange := events.where(lambda event: is_foreign(event, calendar))).any():
-        raise InputError(f"{rows.place(int(strange.argmax()))}: this event {_unlike(calendar)}")
+    if (strange := events.where(lambda event: bool(_misfit(event, calendar)))).any():
+        row = int(strange.argmax())
+        raise InputError(f"{rows.place(row)}: this event {_misfit(events[row], calendar)}")
     return Rows(rows.labels | {"event": events}, rows.numbers)
 
 
@@ -48,8 +51,8 @@ def respelled_days(days: Labels, calendar: Sequence[str]) -> Labels:
 def event_of_flag(flag: str, text: object, date_order: str | None, calendar: Sequence[str]) -> str:
     """Like `fitted`, for one event."""
     event = bound_of(text, date_order, calendar)
-    if is_foreign(event, calendar):
-        raise InputError(f"{flag} {text} {_unlike(calendar)}")
+    if fault := _misfit(event, calendar):
+        raise InputError(f"{flag} {text} {fault}")
     return event
 
 
@@ -72,8 +75,24 @@ def is_foreign(event: str, calendar: Sequence[str]) -> bool:
     return any(Period.of(label) or not math.isnan(instant(label)) for label in (event, last))
 
 
-def _unlike(calendar: Sequence[str]) -> str:
-    return f"is not spelled like the event {calendar[-1]!r}, and cannot be converted; write it in that way"
+def is_far(event: str, calendar: Sequence[str]) -> bool:
+    """Among numbers: one that counts something else, such as a day number among weeks."""
+    if not calendar or is_date(event) or event in calendar:
+        return False
+    number, first, last = instant(event), instant(calendar[0]), instant(calendar[-1])
+    counts_time = Period.of(calendar[0]) is not None or first in DAY_NUMBERS
+    step = max(1.0, last_step(calendar))
+    return number > last + LONGEST_SEASON * step or (counts_time and number < first / 2)
+
+
+def _misfit(event: str, calendar: Sequence[str]) -> str:
+    if is_foreign(event, calendar):
+        return (
+            f"is not spelled like the event {calendar[-1]!r}, and cannot be converted; write it in that way"
+        )
+    if is_far(event, calendar):
+        return f"lies too far from the event {calendar[-1]!r} to count the same thing; number it in that way"
+    return ""
 
 
 def _converted(names: list[str], calendar: Sequence[str]) -> list[str]:
