@@ -118,14 +118,23 @@ def test_a_month_after_a_months_last_day(rounds, events):
 @pytest.mark.parametrize("levels", [[[0.1, 0.9]], [[0.8], ["lower", "upper"]]], ids=["quantiles", "interval"])
 def test_sktime(form, panel, levels, tmp_path):
     index = (
-        pd.MultiIndex.from_product([["x"], periods("M")], names=["item_id", "time"])
-        if panel
-        else periods("M")
+        pd.MultiIndex.from_product([["x"], periods("M")], names=["store", "time"]) if panel else periods("M")
     )
     frame = pd.DataFrame(DEMAND.T, index, pd.MultiIndex.from_product([["sales"], *levels]))
     found = read_forecasts(stored(frame, form, tmp_path / "theta"))
     assert list(found) == list(periods("M").astype(str))
+    assert found["2031-11"].regions == (("x",) if panel else ("all",))
     np.testing.assert_allclose([f.quantiles([0.1, 0.9]) for f in found.values()], DEMAND.T[:, None, None])
+
+
+def test_no_row_is_taken_for_the_header(tmp_path):
+    index = pd.MultiIndex.from_product([["x", "y"], periods("D")])
+    frame = pd.DataFrame(DEMAND.ravel(), index, pd.MultiIndex.from_product([["sales"], [0.5]]))
+    found = read_forecasts(stored(frame, "csv", tmp_path / "theta"))
+    np.testing.assert_array_equal([f.consensus()[:, 0] for f in found.values()], DEMAND.T)
+    frame.loc["x"].to_csv(tmp_path / "bare.csv", header=False)
+    with pytest.raises(td.InputError, match="needs the column 'event'"):
+        read_forecasts(tmp_path / "bare.csv")
 
 
 def test_sktimes_variables_are_regions_unless_it_has_those():

@@ -2,7 +2,7 @@
 
 import re
 from calendar import monthrange
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
@@ -42,6 +42,22 @@ class Period(NamedTuple):
             return self._of_months(day.year, (day.month - 1) // self.months + 1, self.months)
         first = day - timedelta((day - self.first).days % 7)
         return Period(first, first + timedelta(6), 0)
+
+    def day_among(self, dates: Sequence[datetime]) -> date | None:
+        """The day that stands for this period, if these dates are the same day of their own periods."""
+        if any(moment.time() != datetime.min.time() for moment in dates):
+            return None
+        days = [moment.date() for moment in dates]
+        if not self.months:
+            weekdays = {(day - self.first).days % 7 for day in days}
+            return self.first + timedelta(weekdays.pop()) if len(weekdays) == 1 else None
+        same_month = len({day.month % self.months for day in days}) == 1
+        same_day = len({day.day for day in days}) == 1 or all(map(ends_month, days))
+        if not same_month or not same_day:
+            return None
+        last = self.around(days[-1]).first
+        months = 12 * (self.first.year - last.year) + self.first.month - last.month
+        return months_after(dates[-1], months, dates).date()
 
     @property
     def label(self) -> str:

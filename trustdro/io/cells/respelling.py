@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 
 from trustdro.book.calendar import instant, is_date, is_spelled_like, iso, last_step
-from trustdro.book.periods import Period, ends_month, months_after
+from trustdro.book.periods import Period
 from trustdro.book.upcoming import LONGEST_SEASON
 from trustdro.errors import InputError
 from trustdro.io.cells.events import spell_event
@@ -107,30 +107,12 @@ def _converted(names: list[str], calendar: Sequence[str]) -> list[str]:
 
 
 def _as_date(name: str, dates: list[datetime]) -> str:
-    if (period := Period.of(name)) and (day := _day_in(period, dates)):
+    if (period := Period.of(name)) and (day := period.day_among(dates)):
         return day.isoformat()
     days = instant(name)
     if abs(days - (dates[-1] - EPOCH).days) < NEAR:
         return iso((EPOCH + timedelta(minutes=round(days * 24 * 60))).isoformat())
     return name
-
-
-def _day_in(period: Period, dates: list[datetime]) -> date | None:
-    """The day that stands for a period, if the calendar has the same one of each period of that kind."""
-    if any(moment.time() != datetime.min.time() for moment in dates):
-        return None
-    days, last = [moment.date() for moment in dates], dates[-1]
-    if not period.months:
-        weekdays = {(day - period.first).days % 7 for day in days}
-        return period.first + timedelta(weekdays.pop()) if len(weekdays) == 1 else None
-    if len({day.month % period.months for day in days}) > 1:
-        return None
-    if len({day.day for day in days}) > 1 and not all(map(ends_month, days)):
-        return None
-    own = period.around(days[-1]).first
-    return months_after(
-        last, 12 * (period.first.year - own.year) + period.first.month - own.month, dates
-    ).date()
 
 
 def _as_periods(names: list[str], kind: Period) -> list[str]:

@@ -73,7 +73,8 @@ class Kind:
         first = next(
             row for row, count in enumerate(filled) if count >= min(max(max(filled) - 1, 2), max(filled))
         )
-        first = 0 if _has_unnamed_index(rows) else first
+        top = next((row for row, count in enumerate(filled) if count), 0)
+        first = top if _has_unnamed_index(rows[top:]) else first
         by_content = {first: Header(headers[first].cells, headers[first].below, options, by_content=True)}
         full = {row: header for row, header in enumerate(headers) if filled[row] > 1}
         for rank, layouts, candidates in (

@@ -137,7 +137,9 @@ class Header:
         unnamed = [index for index in rest if UNNAMED.fullmatch(self.cleaned[index])]
         dated = [index for index in rest if self._mostly(index, DATE)]
         dated = dated or [index for index in unnamed if self._mostly(index, r"(19|20)\d\d")]
-        if len(dated) != 1:
+        if len(dated) != 1 or re.fullmatch(
+            DATE, self.names[dated[0]].casefold()
+        ):  # a row of data is no header
             return {}
         in_panel = with_region and unnamed == [dated[0] - 1, dated[0]]
         return {"event": dated[0], "region": unnamed[0]} if in_panel else {"event": dated[0]}

@@ -11,7 +11,7 @@ from typing import Any
 
 from trustdro.errors import InputError
 from trustdro.io.cells.table import clean_text
-from trustdro.io.layouts.base import Columns, Header, Series
+from trustdro.io.layouts.base import UNNAMED, Columns, Header, Series, clean
 from trustdro.labels import listing
 
 SHARE = r"0[.,]\d+|\d(?:\.\d+)?e-\d+"
@@ -22,6 +22,9 @@ def recognise(header: Header) -> Columns | None:
     matches = {index: match for index, name in enumerate(header.names) if (match := COLUMN.fullmatch(name))}
     if not matches or (roles := header.keys()) is None:
         return None
+    others = [index for index in header.rest(roles) if index not in matches]
+    if "region" not in roles and others == [roles.get("event", 0) - 1] and _names_series(header, others[0]):
+        roles["region"] = others[0]  # a panel's first level, whatever its name
     variables = list(dict.fromkeys(match[1] for match in matches.values()))
     if header.options.target in variables:
         variables = [header.options.target]
@@ -36,6 +39,12 @@ def recognise(header: Header) -> Columns | None:
         if match[1] in wanted
     ]
     return Columns("sktime", roles, series)
+
+
+def _names_series(header: Header, index: int) -> bool:
+    """Whether a column is neither a saved row number nor one that filters."""
+    name = header.cleaned[index]
+    return not UNNAMED.fullmatch(name) and name not in map(clean, header.options.where)
 
 
 def _level(number: str, end: str | None) -> float:
