@@ -29,7 +29,7 @@ class Sectioned(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         placed = {flag for _, flags in self.sections for flag in flags}
-        rest = [
+        rest: list[click.Parameter] = [
             flag for flag in self.get_params(ctx) if isinstance(flag, click.Option) and flag not in placed
         ]
         for title, flags in (*self.sections, (REST, rest)):
