@@ -134,8 +134,8 @@ def test_without_a_region_or_source_the_next_week_still_fits(cli, tmp_path, monk
         "run",
     )
     assert result.stderr.endswith(
-        "Read forecasts by 1 source for 1 region at 5 events, 2031-01-04 to 2031-02-01, from mine.csv. "
-        "Read 5 outcomes from mine.csv.\n"
+        "Read mine.csv, with forecasts by 1 source for 1 region at 5 events from 2031-01-04 to 2031-02-01. "
+        "Read mine.csv, with 5 outcomes to use.\n"
     )
     assert cli("allocate", "--state", "run/state.json", "--forecasts", "next.csv", "--json")["trust"] == {
         "mine": {"all": pytest.approx(1)}

@@ -136,7 +136,7 @@ class Account:
     def describe(self, what: str) -> str:
         """What follows the word "Read". A column is named only if its name is not its role."""
         layouts = ", ".join(layout for layout in self.layouts if layout != "plain")
-        sentences = [f"{what} from {self.place}" + f" ({layouts})" * bool(layouts)]
+        sentences = [self.place + f" ({layouts})" * bool(layouts) + f", with {what}"]
         roles = [
             f"the {words} from {listing(self.roles[role], 4)}"
             for role, words in SAID.items()

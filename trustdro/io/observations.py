@@ -96,7 +96,7 @@ class Observations:
         versions = len({report.as_of for report in self.versions})
         values = int((~np.isnan(self._rows.numbers["demand"])).sum())
         values += sum(self._stated.get(event, 0) for event in also)
-        what = counted(values, "outcome") + f" in {counted(versions, 'version')}" * bool(versions)
+        what = counted(values, "outcome") + " to use" + f" in {counted(versions, 'version')}" * bool(versions)
         zeros = f". Took {counted(self.zeros, 'missing outcome')} as zero" * bool(self.zeros)
         return self.account.describe(what) + zeros
 

@@ -38,7 +38,7 @@ class Forecasts:
         first, last = self.rounds[0], self.rounds[-1]
         events = first.event
         if last is not first:
-            events = f"{counted(len(self.rounds), 'event')}, {first.event} to {last.event},"
+            events = f"{counted(len(self.rounds), 'event')} from {first.event} to {last.event}"
         sources, regions = map(len, (first.forecast.sources, first.forecast.regions))
         return self.account.describe(
             f"forecasts by {counted(sources, 'source')} for {counted(regions, 'region')} at {events}"
