@@ -112,3 +112,33 @@ def test_a_hub_whose_files_are_all_named_a_week_off_goes_by_the_column(tmp_path,
     expected = td.read_history(ROUNDS, OBSERVED, horizon=1)
     assert len(caught) == 1 and (history.issues, earlier) == (expected.issues, numbers(expected.earlier))
     np.testing.assert_array_equal(history.demand, expected.demand)
+
+
+def test_a_backtest_reads_only_the_horizons_that_it_needs():
+    problem, options = td.AllocationProblem(4, 1), {"samples": 5, "rule": "trust-only"}
+    sound, early, late = (
+        td.read_history(table, OBSERVED, horizon=1)
+        for table in (ROUNDS, spoiled(ROUNDS, 0), spoiled(ROUNDS, 2))
+    )
+    for history, carry_over in ((early, 0), (late, 1)):
+        ours, theirs = (td.backtest(problem, h, carry_over=carry_over, **options) for h in (history, sound))
+        pd.testing.assert_frame_equal(ours.losses, theirs.losses)
+    assert len(list(td.TrustLearner(problem, **options).follow(early.rounds()))) == 6
+    for history, budget in ((early, None), (late, 900)):
+        with pytest.raises(td.InputError, match="'lots'"):
+            td.backtest(replace(problem, budget=budget), history, carry_over=1, **options)
+
+
+def test_allocate_stops_only_for_a_horizon_that_it_needs(planner):
+    early, late = (spoiled(rounds([4], 3), horizon) for horizon in (0, 2))
+    costs = {"region": ["ash", "elm"], "under_cost": 5}
+    planner.train(1, "--carry-over", 0, forecasts=rounds(range(4), 2), observed=demand(range(4)))
+    assert planner.send("--dry-run", forecasts=early, regions=costs) == [100, 50]
+    assert (
+        "'lots'"
+        in planner.run("allocate", forecasts=early, regions=costs | {"carry_over": 1}, status=2).stderr
+    )
+    planner.train(1, "--force", forecasts=rounds(range(4), 2), observed=demand(range(4)))
+    assert "'lots'" in planner.run("allocate", forecasts=early, status=2).stderr
+    assert "'lots'" in planner.run("allocate", "--review", 2, forecasts=late, status=2).stderr
+    assert planner.send(forecasts=late, regions=costs) == [100, 50]

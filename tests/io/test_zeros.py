@@ -66,3 +66,10 @@ def test_the_state_remembers_and_no_zero_replaces_a_value(planner, carry_over):
     assert "Still waiting" in said and np.isnan(planner.table()["demand"][week(3), "ash"])
     assert planner.update("--revise", observed=export)["waiting"] == {week(4): ["ash", "elm"]}
     assert planner.table()["demand"].dropna().tolist() == [0, 50, 100, 50, 70, 50, 0, 30]
+
+
+def test_the_warning_suggests_the_flag_for_gaps_within_the_export():
+    for observed, suggested in ((demand(range(3))[1:], True), (demand(range(2)), False)):
+        with pytest.warns(td.DataWarning, match="no observation") as caught:
+            td.backtest(td.AllocationProblem(4, 1), td.read_history(rounds(range(3), 1), observed), samples=2)
+        assert ("--missing-demand zero" in str(caught[0].message)) == suggested

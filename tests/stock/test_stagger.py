@@ -84,13 +84,6 @@ def test_the_horizon_is_the_lead_time_of_a_region_without_a_row(planner):
     assert planner.allocate(forecasts=rounds([6], 3))["arrives"] == {"ash": week(6), "elm": week(8)}
 
 
-def test_a_bad_cell_in_a_longer_horizon_is_named(planner):
-    table = rounds(range(6), 3).astype({"value": object})
-    table.loc[len(table) - 1, "value"] = "tbd"
-    said = planner.train(0, "--budget", 200, forecasts=table).stderr
-    assert "'tbd'" in said and "other horizons are left out" in said
-
-
 def test_what_cannot_be_a_lead_time_is_refused(planner):
     tables = {"forecasts": rounds(range(6), 4), "observed": demand(range(6))}
     for leads, message in (

@@ -15,7 +15,7 @@ from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
 from trustdro.io import state as storage
 from trustdro.io.csv_text import csv_text
-from trustdro.io.next_round import known_regions, read_next_round
+from trustdro.io.next_round import known_regions, reach_of, read_next_round
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import warn_of_totals
 from trustdro.io.regions import read_regions, read_stock
@@ -60,8 +60,8 @@ def run(
         problem = learner.problem
         if problem.staggered and options.horizon != saved.options.horizon:
             raise InputError("each region has a lead_time of its own, which takes the place of --horizon")
-        needed = any([problem.keeps_stock, problem.staggered, regions, supply, learner.book.supply])
-        current, found = read_next_round(forecasts, event, options, saved, all_horizons=needed)
+        reach = reach_of(saved, options, regions=regions, supplied=bool(supply), review=review)
+        current, found = read_next_round(forecasts, event, options, saved, reach=reach)
         event, again, read = current.event, current.event in learner.events, f"Read {found.describe()}."
         if regions or transfers or cvar or problem.transfer_cost.ndim:
             as_trained = replace(options, horizon=saved.options.horizon)
@@ -69,7 +69,9 @@ def run(
         if shipments is not None:
             record_shipments(learner, shipments, options)
         known = list(dict.fromkeys([*learner.roster.regions, *current.forecast.regions]))
-        count = read_stock(stock, known, options) if stock else Count()
+        count = (
+            read_stock(stock, known, options, [*learner.book.calendar.events, event]) if stock else Count()
+        )
         counted: dict[str, Any] = {
             "stock": count.stock,
             "on_order": count.on_order,

@@ -16,7 +16,8 @@ from trustdro.book.rounds import Fact
 from trustdro.book.supply import Supply
 from trustdro.book.upcoming import events_until
 from trustdro.data import History
-from trustdro.data.history import REPLAYS
+from trustdro.data.history import REPLAYS, within_reach
+from trustdro.data.horizons import Reach
 from trustdro.errors import DataWarning, InputError
 from trustdro.evaluation import blends, simulator, textbook
 from trustdro.evaluation.foresight import foresight
@@ -26,6 +27,7 @@ from trustdro.evaluation.trial import Progress, Trial, separate
 from trustdro.evaluation.walk import Walk, walk_through
 from trustdro.problem import Problem
 from trustdro.trust import TrustLearner
+from trustdro.trust.terms import looks_ahead
 from trustdro.validation import Array, choose, whole_number
 
 # Events x sources x regions x samples. The search in hindsight holds as many values, at 8 bytes each.
@@ -84,6 +86,9 @@ def backtest(
         raise InputError("backtest takes an AllocationProblem and a History")
     choose("replay", replay, dict.fromkeys(REPLAYS))
     learner = _learner(problem, history, options)
+    far = supply is not None or looks_ahead(learner.problem)
+    lasts = max(history.reviews) if review is None else whole_number("review", review, 1)
+    history = within_reach(history, Reach.of(learner.problem, far=far, review=lasts))
     history, reference = separate(history, benchmark, learner.model.pipeline.stagger)
     replay = replay if history.versions else "newest"
     trial = Trial(

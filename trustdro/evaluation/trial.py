@@ -178,6 +178,10 @@ class Trial:
         history, observed = self.history, ~np.isnan(self.history.demand)
         if not self.scored.any():
             raise InputError("no event has both a forecast and an observation for the same region")
+        within = np.logical_or.accumulate(observed.any(1)[::-1])[::-1, None]  # up to the last outcome
+        zeros = "; if nothing was sold, pass --missing-demand zero" * bool(
+            (self.covered & ~observed & within).any()
+        )
         for gaps, whole, what in (
             (
                 observed & ~self.covered,
@@ -189,7 +193,7 @@ class Trial:
             (
                 self.covered & ~observed,
                 self.covered,
-                NOT_OBSERVED + " {}, so nothing is scored or learned there",
+                NOT_OBSERVED + " {}, so nothing is scored or learned there" + zeros,
             ),
         ):
             if gaps.any():

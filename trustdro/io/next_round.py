@@ -4,11 +4,11 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 
 from trustdro.book.calendar import are_alike
-from trustdro.book.gaps import completed
+from trustdro.book.gaps import REMEMBERED, completed
 from trustdro.data import Issue, Round
 from trustdro.data.horizons import Reach
 from trustdro.errors import DataWarning, InputError
@@ -22,21 +22,39 @@ from trustdro.io.forecasts.parsing import ONE_REGION
 from trustdro.io.forecasts.reader import changed, renaming
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import oriented
+from trustdro.io.regions import preview
 from trustdro.io.state import State
 from trustdro.labels import event_key, listing
 from trustdro.trust import TrustLearner
+from trustdro.trust.terms import looks_ahead
 
 MOST_NAMED = 5  # new regions or sources that get a warning each
 
 
+def reach_of(
+    saved: State, options: ReadOptions, *, regions: Path | None, supplied: bool, review: int | None
+) -> Reach:
+    """The horizons that the next round needs, with these flags of its own."""
+    problem, calendar = saved.learner.problem, saved.learner.book.calendar
+    places = [calendar.place[event] for event in calendar.rounds[-REMEMBERED:]]
+    sparse = any(late - early > 1 for early, late in pairwise(places))
+    far = supplied or saved.learner.book.supply is not None or looks_ahead(problem)
+    reach = Reach.of(problem, far=far, review=review or saved.review or (math.inf if sparse else 1))
+    table = preview(regions, replace(options, horizon=saved.options.horizon))
+    if (table.keeps_stock and not problem.keeps_stock) or (table.capped and problem.keeps_stock):
+        return Reach(earlier=True, later=math.inf)
+    longest = max(table.lead_times, default=-math.inf) - (saved.options.horizon or 0)
+    further = longest - Reach.of(problem, far=False, review=1).later
+    return Reach(earlier=True, later=reach.later + further) if further > 0 else reach
+
+
 def read_next_round(
-    path: Path, asked: str | None, options: ReadOptions, saved: State, *, all_horizons: bool
+    path: Path, asked: str | None, options: ReadOptions, saved: State, *, reach: Reach
 ) -> tuple[Round, Forecasts]:
     """``saved`` notes which events the file has, to tell next time whether it has only grown."""
     learner = saved.learner
     sources, regions, decided = learner.roster.sources, known_regions(learner), learner.events
     asked = asked and event_of_flag("--event", asked, options.date_order, decided)
-    reach = Reach(earlier=True, later=math.inf) if all_horizons else Reach()
     found = read_rounds(
         path,
         options,

@@ -34,11 +34,12 @@ class Preview(NamedTuple):
     lead_times: set[int]  # none without that column
     regions: list[str]
     keeps_stock: bool
+    capped: bool
 
 
 def preview(source: hub.Source | None, options: ReadOptions) -> Preview:
     if source is None:
-        return Preview(set(), [], keeps_stock=False)
+        return Preview(set(), [], keeps_stock=False, capped=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the table is read again, with the regions' names
         rows = _rows(read_side_table(source, REGIONS, options), options)
@@ -50,6 +51,7 @@ def preview(source: hub.Source | None, options: ReadOptions) -> Preview:
         {int(lead) for lead in leads if lead == lead},
         rows.labels["region"].names,
         keeps_stock=bool((numbers["carry_over"] > 0).any()),
+        capped=bool(np.isfinite(numbers["max_shipment"]).any()),
     )
 
 

@@ -18,6 +18,7 @@ from trustdro.book.supply import Supply
 from trustdro.book.timeline import Moment, moment_of
 from trustdro.corrections import Correction
 from trustdro.data import Forecast, Issue, Report, Round
+from trustdro.data.horizons import nearest
 from trustdro.errors import DataWarning, InputError
 from trustdro.fusion import FUSIONS, default_fusion
 from trustdro.hooks import HOOKS
@@ -414,6 +415,13 @@ class TrustLearner:
         for item in items:
             if isinstance(item, Round):
                 given = {name: getattr(item, name) for name in ("issue", "earlier", "later", "review")}
+                if not (
+                    self.problem.keeps_stock
+                    or self.problem.staggered
+                    or self.book.supply
+                    or "supply" in options
+                ):
+                    given |= {name: nearest(given[name], 0) for name in ("earlier", "later")}
                 yield self.decide(item.forecast, item.event, **given | options)
             else:
                 demand = by_region("demand", item.demand, ()) if len(item.demand) else {}
