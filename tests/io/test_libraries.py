@@ -97,6 +97,16 @@ def test_the_library_takes_periods_for_events_and_deliveries(frequency):
     assert learner.observe([10], spans[4]).recorded == ("0",)
 
 
+@pytest.mark.parametrize("frequency", "hWM")
+def test_a_learner_whose_events_are_dates_takes_periods_too(frequency):
+    spans, forecast = periods(frequency), td.Forecast.from_points([[10]])
+    dates = [moment.isoformat().removesuffix("T00:00:00") for moment in spans.start_time]
+    learner = td.TrustLearner(td.AllocationProblem(9, 1), samples=2)
+    for event in (*dates[:2], spans[2]):
+        learner.decide(forecast, event)
+    assert learner.events == tuple(dates[:3]) and learner.observe([10], spans[1]).event == dates[1]
+
+
 @pytest.mark.parametrize(
     ("rounds", "events"),
     [

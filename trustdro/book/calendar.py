@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from functools import lru_cache
 from itertools import pairwise
 
-from trustdro.book.periods import WEEK
+from trustdro.book.periods import WEEK, Period
 from trustdro.labels import MONTH_DOT_YEAR, event_key
 
 DAY = 86400.0
@@ -40,6 +40,15 @@ def iso(label: str) -> str:
     if re.fullmatch(r"\d{4}-\d\d-\d\d[ T][\d:.]+", label):
         return label.replace(" ", "T").removesuffix("T00:00:00")
     return label
+
+
+def spelled_in(events: Sequence[str], label: str) -> str:
+    """The text of a period or datetime as its date, if these events are dates."""
+    if not events or is_date(label) or not all(map(is_date, events[-12:])) or label in events:
+        return label
+    if (period := Period.of(label)) is None:
+        return iso(label)
+    return str(period.day_among(list(map(datetime.fromisoformat, events[-12:]))) or label)
 
 
 def are_alike(first: str, second: str) -> bool:

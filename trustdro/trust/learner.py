@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from trustdro.book.accounts import account, capped_in, table_of, warn_if_capped, warn_of_capped
+from trustdro.book.calendar import spelled_in
 from trustdro.book.costs import FormerCosts
 from trustdro.book.facts import EVER, Book
 from trustdro.book.fold import Memo, Stock
@@ -259,7 +260,9 @@ class TrustLearner:
         >>> decision.allocation.round(2).tolist()
         [70.0]
         """
-        label = str(len(self.book.advice) + 1 if event is None else event)
+        label = spelled_in(
+            self.book.calendar.events, str(len(self.book.advice) + 1 if event is None else event)
+        )
         current = arguments.round_of(label, forecast, issue, earlier=earlier, later=later, review=review)
         model = self._model_for(current)
         pipeline, book = model.pipeline, self.book.copy()
@@ -606,7 +609,7 @@ class TrustLearner:
                 raise InputError(
                     "no decision is waiting for an outcome; call decide first, or name the event"
                 )
-        label = str(event)
+        label = spelled_in(self.book.calendar.events, str(event))
         if not self.accepts(label):
             raise InputError(f"no decision was made for event {label!r}")
         return label
