@@ -5,7 +5,8 @@ from pathlib import Path
 
 from trustdro.cli.terminal import say
 from trustdro.errors import InputError
-from trustdro.io.writing import csv_text, write_atomically
+from trustdro.io.csv_text import csv_text
+from trustdro.io.writing import write_atomically
 from trustdro.studies.example import example_tables
 
 STEPS = (

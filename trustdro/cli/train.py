@@ -18,13 +18,14 @@ from trustdro.evaluation import Backtest, backtest
 from trustdro.fusion import FUSIONS
 from trustdro.io import hub, state
 from trustdro.io.cells.matching import match
+from trustdro.io.csv_text import csv_text
 from trustdro.io.layouts import NO_FORECASTS
 from trustdro.io.options import ReadOptions
 from trustdro.io.reading import Reading, load_history
 from trustdro.io.regions import Preview, preview, read_regions
 from trustdro.io.supply import amount_or_path, read_supply
 from trustdro.io.transfers import read_transfers
-from trustdro.io.writing import csv_text, write_together
+from trustdro.io.writing import write_together
 from trustdro.labels import amount
 from trustdro.problem import AllocationProblem
 from trustdro.studies import wildfire

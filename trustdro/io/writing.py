@@ -7,8 +7,6 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
-from trustdro.io.csv_text import csv_text as csv_text
-
 
 def write_atomically(path: Path, text: str) -> None:
     """Afterwards, and at any moment in between, the file holds either its old text or all of the new."""
