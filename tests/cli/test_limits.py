@@ -91,7 +91,7 @@ def test_sales_that_equal_the_stock_are_pointed_out_and_can_be_marked_later(plan
         {"event": [week(12)], "region": ["ash"], "shipped": [60]},
     )
     said = planner.run("update", observed=sales, shipments=sent).stderr
-    assert "1 outcome(s), such as 'ash'" in said and "capped" in said
+    assert "1 outcome, such as 'ash'" in said and "capped" in said
     assert "capped" not in planner.run("update", observed=sales.assign(sold_out=[1, 0])).stderr
     assert planner.table().loc[week(12), "sold_out"].tolist() == [True, False]
     assert "unless you pass --revise" in planner.run("update", observed=sales.assign(sold_out=0)).stderr

@@ -33,7 +33,7 @@ def test_the_week_with_transfers_and_cvar(cli, example):
     assert summary["mean_loss"]["learned"] == pytest.approx(losses.mean())
     assert summary["tail_loss"]["learned"] == pytest.approx(np.sort(losses)[3:].mean())
     report = Path("run/report.html").read_text()
-    assert "along 3 one-way road(s)" in report and "Loss, worst 50%" in report
+    assert "along 3 one-way roads" in report and "Loss, worst 50%" in report
 
     sent = list(cli(*NEXT)["allocation"].values())
     (recorded,) = cli(*UPDATE)["recorded"].values()

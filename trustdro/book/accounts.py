@@ -10,7 +10,7 @@ import numpy as np
 from trustdro.book.costs import Costs
 from trustdro.book.fold import Stock
 from trustdro.errors import DataWarning
-from trustdro.labels import positions
+from trustdro.labels import counted, positions
 from trustdro.problem.base import newsvendor_loss
 from trustdro.problem.transfers import best_transfers
 from trustdro.validation import Array
@@ -83,8 +83,8 @@ def warn_of_capped(capped: list[tuple[str, str]]) -> None:
     if capped:
         event, region = capped[-1]
         message = (
-            f"{len(capped):,} outcome(s), such as {region!r} at {event}, equal all the stock there was, so "
-            "they may be sales that were capped; say so with sold_out"
+            f"demand equals all the stock there was in {counted(len(capped), 'outcome')}, such as {region!r} at "
+            f"{event}, which may be sales that were capped; say so with sold_out"
         )
         warnings.warn(message, DataWarning, stacklevel=4)
 

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from trustdro.data.crossing import beyond_sorting, crossing, usual_sizes
 from trustdro.errors import DataWarning, InputError
-from trustdro.labels import as_names, positions
+from trustdro.labels import as_names, counted, positions
 from trustdro.validation import Array, as_array
 
 Names = Iterable[object] | None
@@ -292,7 +292,9 @@ def _uncrossed(values: Array) -> Array:
     mended = crossed & ~beyond_sorting(rows, usual_sizes(np.abs(rows).mean(1), region))
     if (mended == crossed).all():
         warnings.warn(
-            f"the quantiles cross in {mended.sum():,} forecast(s), and are sorted", DataWarning, stacklevel=3
+            f"the quantiles cross in {counted(mended.sum(), 'forecast')}, and are sorted",
+            DataWarning,
+            stacklevel=3,
         )
     values = values.copy()
     values[source[mended], region[mended]] = np.sort(rows[mended])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from trustdro.evaluation.simulator import rationing
-from trustdro.labels import amount
+from trustdro.labels import amount, counted
 
 if TYPE_CHECKING:
     from trustdro.evaluation.result import Backtest
@@ -95,7 +95,9 @@ def _on_supply(result: "Backtest") -> str:
     if result.trial.season_goes_on:
         sentences.append("The season goes on: what is left gets no credit, and foresight may spend it all.")
     if blind := sum(depot.forecast_until is not None for depot in depots):
-        sentences.append(f"In {blind:,} round(s) the last forecast stood in for the rest of the season.")
+        sentences.append(
+            f"In {counted(blind, 'round')} the last forecast stood in for the rest of the season."
+        )
     return " ".join(sentences)
 
 
@@ -111,10 +113,10 @@ def _on_stock(result: "Backtest") -> str:
     )
     leads = sorted({item.lead_time + extra for item in advice for extra in extras})
     lead_time = f"{leads[0]} to {leads[-1]}" if len(leads) > 1 else leads[0]
-    sentences = [f"Shipments were taken to have a lead time of {lead_time} event(s)."]
+    sentences = [f"Shipments were taken to have a lead time of {counted(lead_time, 'event')}."]
     if review > 1:
         sentences.append(f"Rounds are sparser than events, so a shipment has to last for up to {review}.")
     if idle:
-        sentences.append(f"{idle:,} event(s) without a round drew on the stock, and are scored.")
+        sentences.append(f"{counted(idle, 'event')} without a round drew on the stock, which is scored too.")
     sentences.append("Each baseline has the better of our policy and ordering up to its summed quantiles.")
     return " ".join(sentences)

@@ -15,7 +15,7 @@ from trustdro.book.upcoming import events_until
 from trustdro.data import Forecast, History, Report, Round, timeline
 from trustdro.errors import DataWarning, InputError
 from trustdro.evaluation.gain import NEGLIGIBLE
-from trustdro.labels import listing, positions
+from trustdro.labels import counted, listing, positions
 from trustdro.problem import Problem
 from trustdro.problem.base import RegionValues
 from trustdro.stock.stagger import Stagger
@@ -233,7 +233,7 @@ def separate(history: History, benchmark: str | None, stagger: Stagger) -> tuple
     if (empty := ~decided & ~unwanted).any():
         events = np.array(history.events)[empty]
         warnings.warn(
-            f"no source forecasts {len(events)} event(s), which are left out: {listing(events, 3)}",
+            f"no source forecasts {counted(len(events), 'event')}; left out: {listing(events, 3)}",
             DataWarning,
             stacklevel=3,
         )

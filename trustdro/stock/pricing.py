@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from trustdro.labels import amount
+from trustdro.labels import amount, counted
 from trustdro.online import divide
 from trustdro.stock.prospect import Prospect
 from trustdro.stock.season import Season
@@ -57,7 +57,7 @@ class Depot:
     def __str__(self) -> str:
         to_come = f", and {amount(self.to_come)} more are to come" if self.to_come else ""
         sentences = [f"The depot has {amount(self.left)} left of {amount(self.held)}{to_come}."]
-        season = f"The season has {self.rounds:,} round(s) to go, until {self.season_end}."
+        season = f"The season has {counted(self.rounds, 'round')} to go, until {self.season_end}."
         sentences.append(season if self.rounds else f"The season ended at {self.season_end}.")
         sentences.append(f"A unit in the depot is worth {amount(self.price)}.")
         if self.runs_out is not None:

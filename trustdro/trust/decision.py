@@ -9,7 +9,7 @@ import numpy as np
 
 from trustdro.book.calendar import iso
 from trustdro.errors import InputError
-from trustdro.labels import amount, event_key, listing
+from trustdro.labels import amount, counted, event_key, listing
 from trustdro.problem import Problem, Solution
 from trustdro.problem.transfers import roads
 from trustdro.stock.pricing import Depot
@@ -205,7 +205,9 @@ class Decision:
             ahead = f"Of this, {amount(self.for_later.sum())} go ahead, as later rounds cannot ship enough."
         said = [self.journey, ahead, str(self.depot or ""), self._after_the_season]
         if count := np.isfinite(roads(self.problem.transfer_cost, len(self.regions))).sum():
-            said.append(f"This counts on transfers along {count:,} one-way road(s), once demand is seen.")
+            said.append(
+                f"This counts on transfers along {counted(count, 'one-way road')}, once demand is seen."
+            )
         if self.problem.cvar < 1:
             said.append(f"The expected cost is that of the worst {100 * self.problem.cvar:g}% of outcomes.")
         return list(filter(None, said))
