@@ -142,3 +142,10 @@ def test_allocate_stops_only_for_a_horizon_that_it_needs(planner):
     assert "'lots'" in planner.run("allocate", forecasts=early, status=2).stderr
     assert "'lots'" in planner.run("allocate", "--review", 2, forecasts=late, status=2).stderr
     assert planner.send(forecasts=late, regions=costs) == [100, 50]
+
+
+def test_a_backtests_history_still_has_the_horizons_that_it_did_not_need():
+    history = td.read_history(ROUNDS, OBSERVED, horizon=1)
+    kept = td.backtest(td.AllocationProblem(5, 1), history, samples=10).history
+    assert (numbers(kept.earlier), numbers(kept.later)) == (numbers(history.earlier), numbers(history.later))
+    assert all(kept.earlier) and all(kept.later)

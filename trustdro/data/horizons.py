@@ -1,7 +1,7 @@
 """Which of a round's other horizons a run needs, and those that are not read until one does."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -32,9 +32,10 @@ class Unread(Mapping[str, Forecast]):
     read: Callable[[float], Mapping[str, Mapping[str, Forecast]]]  # so many horizons, of every round
     event: str
     horizons: float = math.inf
+    sources: Sequence[str] | None = None  # by default all
 
     def __getitem__(self, event: str) -> Forecast:
-        return self._forecasts()[event]
+        return self._forecasts()[event].select(self.sources)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._forecasts())
@@ -43,7 +44,7 @@ class Unread(Mapping[str, Forecast]):
         return len(self._forecasts())
 
     def __repr__(self) -> str:
-        return repr(self._forecasts())
+        return repr(dict(self))
 
     def _forecasts(self) -> Mapping[str, Forecast]:
         return self.read(self.horizons).get(self.event, {})
@@ -54,3 +55,10 @@ def nearest(forecasts: Mapping[str, Forecast], horizons: float) -> Mapping[str, 
     if not isinstance(forecasts, Unread):
         return forecasts
     return dict(replace(forecasts, horizons=min(horizons, forecasts.horizons))) if horizons else {}
+
+
+def of_sources(forecasts: Mapping[str, Forecast], sources: Sequence[str]) -> Mapping[str, Forecast]:
+    """What is still unread stays so."""
+    if isinstance(forecasts, Unread):
+        return replace(forecasts, sources=sources)
+    return {event: forecast.select(sources) for event, forecast in forecasts.items()}

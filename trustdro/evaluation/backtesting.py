@@ -86,10 +86,8 @@ def backtest(
         raise InputError("backtest takes an AllocationProblem and a History")
     choose("replay", replay, dict.fromkeys(REPLAYS))
     learner = _learner(problem, history, options)
-    far = supply is not None or looks_ahead(learner.problem)
-    lasts = max(history.reviews) if review is None else whole_number("review", review, 1)
-    history = within_reach(history, Reach.of(learner.problem, far=far, review=lasts))
-    history, reference = separate(history, benchmark, learner.model.pipeline.stagger)
+    offered, reach = history, _reach(learner.problem, history, review=review, supplied=supply is not None)
+    history, reference = separate(within_reach(offered, reach), benchmark, learner.model.pipeline.stagger)
     replay = replay if history.versions else "newest"
     trial = Trial(
         history,
@@ -121,7 +119,12 @@ def backtest(
     warn_if_capped(
         as_left, {e: regions for e, regions in sent.items() if regions}, keeps_stock=trial.problem.keeps_stock
     )
-    return Backtest(on_facts, trial, walk, methods, runs, benchmark, advised, as_left, is_bound)
+    return Backtest(on_facts, trial, walk, methods, runs, benchmark, advised, as_left, is_bound, offered)
+
+
+def _reach(problem: Problem, history: History, *, review: int | None, supplied: bool) -> Reach:
+    lasts = max(history.reviews) if review is None else whole_number("review", review, 1)
+    return Reach.of(problem, far=supplied or looks_ahead(problem), review=lasts)
 
 
 def _supplied(learner: TrustLearner, trial: Trial, supply: Any, season_end: object) -> Supply | None:

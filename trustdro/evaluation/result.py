@@ -11,6 +11,7 @@ from trustdro.book.accounts import Realised, realised, table_of
 from trustdro.book.facts import Advice
 from trustdro.book.fold import Stock
 from trustdro.data import History
+from trustdro.data.horizons import of_sources
 from trustdro.errors import InputError
 from trustdro.evaluation.gain import FEWEST_EVENTS, Gain, measure_gain
 from trustdro.evaluation.remarks import WARM_UP, remarks_on
@@ -120,13 +121,21 @@ class Backtest:
     advised: Walk  # the learner's decisions on the real shipments; without any, or without stock, the walk
     as_left: Stock  # a copy of its book, which later steps do not change
     floor_is_bound: bool
+    _offered: History  # with the horizons that the run did not need
 
     def __repr__(self) -> str:
         return f"Backtest({len(self.losses)} events. {self.gain.verdict})"
 
-    @property
+    @cached_property
     def history(self) -> History:
-        return self.trial.history
+        used, offered = self.trial.history, self._offered
+        earlier, later = (
+            [of_sources(side[row], used.sources) for row in positions(used.events, offered.events)]
+            if side
+            else ()
+            for side in (offered.earlier, offered.later)
+        )
+        return replace(used, earlier=earlier, later=later)
 
     @property
     def allocations(self) -> Array:

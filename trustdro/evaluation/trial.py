@@ -13,6 +13,7 @@ from trustdro.book.facts import at_own_events
 from trustdro.book.supply import Supply
 from trustdro.book.upcoming import events_until
 from trustdro.data import Forecast, History, Report, Round, timeline
+from trustdro.data.horizons import of_sources
 from trustdro.errors import DataWarning, InputError
 from trustdro.evaluation.gain import NEGLIGIBLE
 from trustdro.labels import counted, listing, positions
@@ -242,10 +243,7 @@ def separate(history: History, benchmark: str | None, stagger: Stagger) -> tuple
 
 
 def _of(history: History, sources: list[str]) -> History:
-    earlier, later = (
-        [{event: forecast.select(sources) for event, forecast in own.items()} for own in rounds]
-        for rounds in (history.earlier, history.later)
-    )
+    earlier, later = ([of_sources(own, sources) for own in side] for side in (history.earlier, history.later))
     forecasts = [forecast.select(sources) for forecast in history.forecasts]
     return replace(history, forecasts=forecasts, earlier=earlier, later=later)
 
