@@ -417,13 +417,11 @@ class TrustLearner:
         """
         for item in items:
             if isinstance(item, Round):
+                uses_other_horizons = (
+                    self.problem.keeps_stock or self.problem.staggered or "supply" in options
+                )
                 given = {name: getattr(item, name) for name in ("issue", "earlier", "later", "review")}
-                if not (
-                    self.problem.keeps_stock
-                    or self.problem.staggered
-                    or self.book.supply
-                    or "supply" in options
-                ):
+                if not (uses_other_horizons or self.book.supply):
                     given |= {name: nearest(given[name], 0) for name in ("earlier", "later")}
                 yield self.decide(item.forecast, item.event, **given | options)
             else:
