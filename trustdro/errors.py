@@ -44,5 +44,5 @@ class DataWarning(UserWarning):
     ...     warnings.simplefilter("always", td.DataWarning)  # or "error", to stop at the first
     ...     forecast = td.Forecast.from_quantiles([0.1, 0.5, 0.9], [[[100, 99, 120]]])
     >>> print(caught[0].message)
-    the quantiles cross in 1 forecast(s), and are sorted
+    the quantiles cross in 1 forecast, and are sorted
     """

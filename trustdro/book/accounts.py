@@ -83,8 +83,8 @@ def warn_of_capped(capped: list[tuple[str, str]]) -> None:
     if capped:
         event, region = capped[-1]
         message = (
-            f"demand equals all the stock there was in {counted(len(capped), 'outcome')}, such as {region!r} at "
-            f"{event}, which may be sales that were capped; say so with sold_out"
+            f"demand equals all the stock there was in {counted(len(capped), 'outcome')}, such as "
+            f"{region!r} at {event}, which may be sales that were capped; say so with sold_out"
         )
         warnings.warn(message, DataWarning, stacklevel=4)
 

@@ -114,12 +114,28 @@ class History:
 
     @property
     def sources(self) -> tuple[str, ...]:
-        """The names of the H sources."""
+        """The names of the H sources.
+
+        The names of the H sources.
+
+        Examples
+        --------
+        >>> td.simulate_wildfire(3).sources
+        ('drone', 'satellite')
+        """
         return self.forecasts[0].sources
 
     @property
     def regions(self) -> tuple[str, ...]:
-        """The names of the K regions, in the order of the columns of ``demand``."""
+        """The names of the K regions, in the order of the columns of ``demand``.
+
+        The names of the K regions.
+
+        Examples
+        --------
+        >>> td.simulate_wildfire(3).regions
+        ('north', 'central', 'south')
+        """
         return self.forecasts[0].regions
 
     def rounds(self) -> list[Round]:

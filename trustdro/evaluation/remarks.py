@@ -113,7 +113,9 @@ def _on_stock(result: "Backtest") -> str:
     )
     leads = sorted({item.lead_time + extra for item in advice for extra in extras})
     lead_time = f"{leads[0]} to {leads[-1]}" if len(leads) > 1 else leads[0]
-    sentences = [f"Shipments were taken to have a lead time of {counted(lead_time, 'event')}."]
+    sentences = [
+        f"Shipments were taken to have a lead time of {lead_time} event{'s' * (str(lead_time) != '1')}."
+    ]
     if review > 1:
         sentences.append(f"Rounds are sparser than events, so a shipment has to last for up to {review}.")
     if idle:
