@@ -8,7 +8,7 @@ train: .venv/installed
 	@$(BIN)/python scripts/train_trust.py $(ARGS)
 
 test: .venv/installed
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check .

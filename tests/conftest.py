@@ -1,3 +1,4 @@
+import gc
 import json
 from pathlib import Path
 
@@ -25,6 +26,12 @@ def pytest_configure(config):
     if (seed := config.getoption("nudge")) is not None:
         plain = np.random.default_rng
         np.random.default_rng = lambda start=None: _nudging(seed)(plain(start).bit_generator)
+
+
+def pytest_collection_finish():
+    """The libraries and the collected tests stay, so the garbage collector need not go through them again."""
+    gc.collect()
+    gc.freeze()
 
 
 def _nudging(seed):

@@ -1,8 +1,8 @@
 """The README and the docs say what is true: their code runs, and their links and flags exist."""
 
 import re
+import runpy
 import shlex
-import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -23,7 +23,7 @@ BLOCKS = [
 
 
 @pytest.mark.parametrize(("language", "code"), BLOCKS)
-def test_code_blocks(language, code, cli, tmp_path, monkeypatch):
+def test_code_blocks(language, code, cli, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     if language == "python":
         exec(code, {"__name__": "documentation"})
@@ -37,7 +37,10 @@ def test_code_blocks(language, code, cli, tmp_path, monkeypatch):
         elif program == "make":  # these would run the tests again
             assert re.search(rf"^{arguments[0]}:", (ROOT / "Makefile").read_text(), re.MULTILINE)
         else:  # the scripts take minutes, so CI runs them at a small size
-            usage = subprocess.check_output([sys.executable, ROOT / arguments[0], "--help"], text=True)
+            monkeypatch.setattr(sys, "argv", [arguments[0], "--help"])
+            with pytest.raises(SystemExit, match="0"):
+                runpy.run_path(ROOT / arguments[0], run_name="__main__")
+            usage = capsys.readouterr().out
             assert all(flag in usage for flag in arguments if flag.startswith("--"))
 
 
