@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test lint notebooks docs dev
+.PHONY: train test test-slow lint notebooks docs dev
 
 train: .venv/installed
 	@$(BIN)/python scripts/train_trust.py $(ARGS)
 
 test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+test-slow: .venv/installed
+	$(MAKE) test ARGS="-m slow $(ARGS)"
 
 lint: dev
 	$(BIN)/ruff check .

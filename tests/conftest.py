@@ -1,5 +1,7 @@
 import gc
 import json
+import random
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +28,21 @@ def pytest_configure(config):
     if (seed := config.getoption("nudge")) is not None:
         plain = np.random.default_rng
         np.random.default_rng = lambda start=None: _nudging(seed)(plain(start).bit_generator)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test with more than ten seeds, a quarter of them run by default, and the others count as slow."""
+    sweeps = defaultdict(list)
+    for item in items:
+        if "seed" in getattr(getattr(item, "callspec", None), "params", ()):
+            sweeps[item.function].append(item)
+    for sweep in sweeps.values():
+        seeds = sorted({item.callspec.params["seed"] for item in sweep})
+        quick = set(seeds if len(seeds) <= 10 else random.Random(0).sample(seeds, len(seeds) // 4 + 1))
+        for item in sweep:
+            if item.callspec.params["seed"] not in quick:
+                item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

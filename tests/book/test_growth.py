@@ -8,6 +8,7 @@ from trustdro.book.fold import Stock
 from trustdro.book.timeline import Moment
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", _book.SCENARIOS)
 def test_four_times_the_events_take_not_much_more_than_four_times_the_state_and_work(scenario, monkeypatch):
     calls, found = [], []

@@ -146,8 +146,9 @@ class Season(RuleBasedStateMachine):
                 stock = self.share * max(gap, 0)
 
 
-def test_the_commands_keep_the_depot_and_the_shelves_in_balance(planner):
+@pytest.mark.parametrize("examples", [3, pytest.param(10, marks=pytest.mark.slow)])
+def test_the_commands_keep_the_depot_and_the_shelves_in_balance(planner, examples):
     Season.planner = planner
     run_state_machine_as_test(
-        Season, settings=settings(phases=[Phase.generate], max_examples=10, stateful_step_count=10)
+        Season, settings=settings(phases=[Phase.generate], max_examples=examples, stateful_step_count=10)
     )

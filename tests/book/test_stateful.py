@@ -277,8 +277,11 @@ class CommandPlanner(Planner):
     driver = Command
 
 
-def test_the_learner_agrees_with_a_naive_book():
-    run_state_machine_as_test(Planner, settings=settings(QUICK, max_examples=30, stateful_step_count=30))
+@pytest.mark.parametrize("examples", [8, pytest.param(30, marks=pytest.mark.slow)])
+def test_the_learner_agrees_with_a_naive_book(examples):
+    run_state_machine_as_test(
+        Planner, settings=settings(QUICK, max_examples=examples, stateful_step_count=30)
+    )
 
 
 def test_the_commands_agree_with_a_naive_book():

@@ -19,7 +19,12 @@ def leaf(values):
 
 @pytest.mark.parametrize(
     ("engine", "seeds"),
-    [*(("exact", range(start, start + 25)) for start in range(0, 150, 25)), ("cvxpylayers", range(20))],
+    [
+        ("exact", range(50)),
+        ("cvxpylayers", range(5)),
+        pytest.param("exact", range(50, 150), marks=pytest.mark.slow),
+        pytest.param("cvxpylayers", range(5, 20), marks=pytest.mark.slow),
+    ],
     ids=str,
 )
 def test_every_derivative_that_exists_is_the_gradient(engine, seeds):

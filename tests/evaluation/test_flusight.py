@@ -24,6 +24,7 @@ def losses(history, under_cost=5, budget=None):
     ).losses.mean()
 
 
+@pytest.mark.slow
 def test_learned_trust_beats_the_hubs_ensemble(histories):
     means = [losses(history) for history in histories]
     assert [round(mean["benchmark"]) for mean in means[:2]] == [6997, 11649]  # as measured independently
@@ -31,6 +32,7 @@ def test_learned_trust_beats_the_hubs_ensemble(histories):
     assert np.mean(ratios) <= 0.95 and max(ratios) <= 0.98
 
 
+@pytest.mark.slow
 def test_learning_does_no_harm_in_other_settings(histories):
     history = histories[1]
     seasons = [losses(history[span]) for span in (slice(30), slice(30, 57), slice(57, None))]
@@ -38,6 +40,7 @@ def test_learning_does_no_harm_in_other_settings(histories):
         assert mean["learned"] <= 1.02 * mean["equal"]
 
 
+@pytest.mark.slow
 def test_a_wild_source_costs_little(histories):
     history, levels = histories[1], np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
     values = [forecast.quantiles(levels) for forecast in history.forecasts]
@@ -71,6 +74,7 @@ def test_the_hubs_targets_are_listed_and_its_total_is_noticed(shared):
         td.read_history(hub, observed, horizon=0)
 
 
+@pytest.mark.slow
 def test_on_what_was_known_it_beats_the_ensemble_and_its_band_holds(shared):
     files = shared / "flusight" / "forecasts.parquet", shared / "flusight" / "observed-as-of.parquet"
     histories = (td.read_history(*files, horizon=horizon, exclude_regions=["US"]) for horizon in range(3))
@@ -84,7 +88,12 @@ def test_on_what_was_known_it_beats_the_ensemble_and_its_band_holds(shared):
 
 @pytest.mark.parametrize(
     ("field", "horizon", "textbook"),
-    [("water", 0, 19.4), ("power-price", 0, 572), ("rain", 1, 2545), ("ili-italy", 0, 80.7)],
+    [
+        pytest.param("water", 0, 19.4, marks=pytest.mark.slow),
+        pytest.param("power-price", 0, 572, marks=pytest.mark.slow),
+        ("rain", 1, 2545),
+        ("ili-italy", 0, 80.7),
+    ],
 )
 def test_other_fields(shared, field, horizon, textbook):
     folder = shared / "forecasts" / field

@@ -57,6 +57,7 @@ def test_another_function_does_not_get_stored_results(tmp_path):
     assert [sweep(run, {"number": [1]}, store=tmp_path)["result"][0] for run in runs] == [2, 3, 5, 6]
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_table(tmp_path):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     with distributed.LocalCluster(
