@@ -1,4 +1,4 @@
-"""Prints the table of the cvxpylayers engine's accuracy in docs/research.md. It exits with 1 on any fault."""
+"""Prints the table of the cvxpylayers engine's accuracy in docs/checks.md. It exits with 1 on any fault."""
 
 import argparse
 import sys

@@ -1,4 +1,4 @@
-"""Prints the table of gradients at round numbers in docs/research.md. It exits with 1 on any fault."""
+"""Prints the table of gradients at round numbers in docs/checks.md. It exits with 1 on any fault."""
 
 import argparse
 import sys
