@@ -28,6 +28,8 @@ def best_fixed_trust(batches: list[EventGroup], shape: tuple[int, int]) -> Array
         seen[:, batch.columns] |= batch.present.any(0)
     plain = [replace(b, problem=replace(b.problem.region_by_region, constraints=None)) for b in batches]
     equal = simplex.renormalise(np.ones(shape), seen)
+    if (seen.sum(0) <= 1).all():  # no region has a choice
+        return equal
     coarse = [replace(batch, count=searched_samples(batch.count, regions=shape[1])) for batch in plain]
     found = _descended(coarse, equal, seen)
     if [batch.count for batch in coarse] == [batch.count for batch in plain]:
