@@ -284,6 +284,7 @@ def test_the_learner_agrees_with_a_naive_book(examples):
     )
 
 
+@pytest.mark.slow
 def test_the_commands_agree_with_a_naive_book():
     run_state_machine_as_test(
         CommandPlanner, settings=settings(QUICK, max_examples=5, stateful_step_count=16)

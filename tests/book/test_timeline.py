@@ -34,7 +34,9 @@ def decisions(forecasts, observed, **options):
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
-@pytest.mark.parametrize(("versioned", "carry_over"), [(True, 0), (False, 0), (True, 0.9)])
+@pytest.mark.parametrize(
+    ("versioned", "carry_over"), [(True, 0), (False, 0), pytest.param(True, 0.9, marks=pytest.mark.slow)]
+)
 @settings(max_examples=2)
 @given(st.integers(0, 10**6))
 def test_what_is_published_later_changes_no_decision(schedule, versioned, carry_over, seed):

@@ -10,11 +10,16 @@ from trustdro.cli import train as train_command
 
 FILES = ("--forecasts", "f.csv", "--observed", "o.csv", "--under-cost", 5, "--over-cost", 1, "--samples", 20)
 STATE = ("--state", "run/state.json")
+OTHER_FEEDS = [("everything", 0.8), ("snapshots", 0.8), ("unversioned", 1)]
 
 
 @pytest.mark.parametrize(
     ("feed", "carry_over"),
-    [("published", 0), ("published", 0.8), ("everything", 0.8), ("snapshots", 0.8), ("unversioned", 1)],
+    [
+        ("published", 0),
+        ("published", 0.8),
+        *(pytest.param(*feed, marks=pytest.mark.slow) for feed in OTHER_FEEDS),
+    ],
 )
 def test_week_by_week_equals_one_training(cli, tmp_path, monkeypatch, feed, carry_over):
     monkeypatch.chdir(tmp_path)

@@ -212,6 +212,7 @@ for moment in itertools.count():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not hasattr(os, "fork") or not hasattr(signal, "SIGKILL"), reason="needs fork and SIGKILL"
 )
@@ -237,6 +238,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.slow
 def test_two_updates_at_once_lose_no_outcome(cli, train):
     train()
     cli(*NEXT)

@@ -63,6 +63,7 @@ def test_copies_pickles_and_state_dicts(layer):
         torch.testing.assert_close(twin(inputs), expected)
 
 
+@pytest.mark.slow
 def test_steps_leave_nothing_behind(layer):
     def live_objects(steps):
         for _ in range(steps):

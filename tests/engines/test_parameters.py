@@ -170,6 +170,7 @@ def test_the_copy_of_a_model_follows_its_own_parameter(duplicate):
     )
 
 
+@pytest.mark.slow
 def test_a_problem_keeps_its_parameter_apart_in_another_process(tmp_path):
     start = "import pickle, sys, cvxpy as cp, trustdro as td; file = open(sys.argv[1], sys.argv[2]); "
     floored = (

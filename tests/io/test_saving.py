@@ -57,6 +57,7 @@ learner.save(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid() != 0, reason="needs root, to act as two users")
 @pytest.mark.parametrize("lock_mode", [None, 0o644])
 def test_a_colleague_can_save_and_the_file_keeps_its_group(lock_mode):

@@ -65,6 +65,7 @@ def test_bad_input(arguments, message):
         td.net_demand(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shortage_cost", "lead"), [(4, 1), (4, 2), (9, 4)])
 def test_zipkins_cases(shortage_cost, lead):
     best = optimum(shortage_cost, lead)

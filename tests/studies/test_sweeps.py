@@ -28,6 +28,7 @@ def logged(folder, number):
     return {"square": number**2}
 
 
+@pytest.mark.slow
 def test_the_number_of_workers_does_not_matter():
     serial = sweep(make_run(), GRID)
     assert serial["seed"].tolist() == [0, 0, 1, 1, 2, 2] and serial["loss"].nunique() == 6
