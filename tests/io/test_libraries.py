@@ -207,3 +207,17 @@ def test_the_recipe_for_sales_without_forecasts(example, cli):
     assert advice["event"] == pd.read_csv("next-observed.csv")["event"][0]
     ratios = pd.Series(advice["allocation"]) / sales.groupby("region")["demand"].mean()
     assert ratios.between(0.5, 2).all()
+
+
+@pytest.mark.parametrize("frequency", ["Q-MAR", "Y-JUN"])
+def test_fiscal_periods_are_not_taken_for_calendar_ones(frequency, tmp_path):
+    spans = periods(frequency)
+    table = pd.DataFrame({"event": spans, "value": 90.0})
+    table.to_parquet(tmp_path / "fiscal.parquet")
+    for source in (table, table.astype({"event": object}), tmp_path / "fiscal.parquet"):
+        with pytest.raises(td.InputError, match="start_time"):
+            read_forecasts(source)
+    learner = td.TrustLearner(td.AllocationProblem(5, 1))
+    learner.decide(td.Forecast.from_points([[10]]), spans[0].start_time.date())
+    with pytest.raises(td.InputError, match="fiscal"):
+        learner.observe([10], spans[0])

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from functools import lru_cache
 from itertools import pairwise
 
-from trustdro.book.periods import WEEK, Period
+from trustdro.book.periods import WEEK, Period, refuse_fiscal
 from trustdro.labels import MONTH_DOT_YEAR, event_key
 
 DAY = 86400.0
@@ -42,12 +42,14 @@ def iso(label: str) -> str:
     return label
 
 
-def spelled_in(events: Sequence[str], label: str) -> str:
+def spelled_in(events: Sequence[str], event: object) -> str:
     """The text of a period or datetime as its date, if these events are dates."""
+    label = str(event)
     if not events or is_date(label) or not all(map(is_date, events[-12:])) or label in events:
         return label
     if (period := Period.of(label)) is None:
         return iso(label)
+    refuse_fiscal(getattr(event, "freqstr", ""))
     return str(period.day_among(list(map(datetime.fromisoformat, events[-12:]))) or label)
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
+from trustdro.errors import InputError
+
 WEEK = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 SPELLINGS = {1: "{year}-{number:02}", 3: "{year}Q{number}", 12: "{year}"}  # by the months that one has
 PATTERNS = {1: r"([12]\d{3})-(0[1-9]|1[0-2])", 3: r"([12]\d{3})Q([1-4])", 12: r"((?:19|20)\d\d)()"}
@@ -64,6 +66,14 @@ class Period(NamedTuple):
         if not self.months:
             return f"{self.first}/{self.last}"
         return SPELLINGS[self.months].format(year=self.last.year, number=self.last.month // self.months)
+
+
+def refuse_fiscal(frequency: str) -> None:
+    """The text of a fiscal quarter or year does not say when it is, and would pass for a calendar one."""
+    if re.fullmatch(r"\d*[QYA]-(?!DEC)[A-Z]{3}", frequency):
+        raise InputError(
+            f"periods of the fiscal frequency {frequency} cannot be dated; give their start_time"
+        )
 
 
 def ends_month(day: date) -> bool:

@@ -260,9 +260,7 @@ class TrustLearner:
         >>> decision.allocation.round(2).tolist()
         [70.0]
         """
-        label = spelled_in(
-            self.book.calendar.events, str(len(self.book.advice) + 1 if event is None else event)
-        )
+        label = spelled_in(self.book.calendar.events, len(self.book.advice) + 1 if event is None else event)
         current = arguments.round_of(label, forecast, issue, earlier=earlier, later=later, review=review)
         model = self._model_for(current)
         pipeline, book = model.pipeline, self.book.copy()
@@ -607,7 +605,7 @@ class TrustLearner:
                 raise InputError(
                     "no decision is waiting for an outcome; call decide first, or name the event"
                 )
-        label = spelled_in(self.book.calendar.events, str(event))
+        label = spelled_in(self.book.calendar.events, event)
         if not self.accepts(label):
             raise InputError(f"no decision was made for event {label!r}")
         return label

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
+from trustdro.book.periods import refuse_fiscal
 from trustdro.io.cells.table import Table
 from trustdro.io.files.limits import check_size
 from trustdro.io.files.request import BATCH_ROWS, Request, Schema
@@ -59,6 +60,8 @@ def _as_arrow(values: pd.Series, text: Callable[[Any], str]) -> pa.Array:
         codes, distinct = pd.factorize(values)
     except TypeError:  # cells that are lists
         codes, distinct = pd.factorize(values.map(str))
+    if len(distinct) and isinstance(distinct[0], pd.Period):
+        refuse_fiscal(distinct[0].freqstr)
     names = pa.array([*map(text, distinct), ""], pa.string())
     return pa.DictionaryArray.from_arrays(np.where(codes < 0, len(distinct), codes).astype(np.int32), names)
 
@@ -85,6 +88,7 @@ def _with_periods(batch: Any, frequencies: Mapping[int, str]) -> Any:
         return batch
     columns = list(batch.columns)
     for index, frequency in frequencies.items():
+        refuse_fiscal(frequency)
         ordinals = getattr(columns[index], "storage", columns[index]).dictionary_encode()
         frequency = re.sub(r"^A(?=-|$)", "Y", {"H": "h", "T": "min", "S": "s"}.get(frequency, frequency))
         names = [str(pd.Period(ordinal=number, freq=frequency)) for number in ordinals.dictionary.to_pylist()]
