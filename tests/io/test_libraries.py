@@ -221,3 +221,12 @@ def test_fiscal_periods_are_not_taken_for_calendar_ones(frequency, tmp_path):
     learner.decide(td.Forecast.from_points([[10]]), spans[0].start_time.date())
     with pytest.raises(td.InputError, match="fiscal"):
         learner.observe([10], spans[0])
+
+
+@pytest.mark.parametrize(
+    ("columns", "sources"),
+    [("Net Net-weights Net-scale", 3), ("Net Net-loc Net-scale", 1), ("Net Net-mu", 2)],
+)
+def test_beside_a_point_it_takes_two_parameters_to_make_a_distribution(columns, sources):
+    table = pd.DataFrame({"unique_id": "x", "ds": range(3)} | dict.fromkeys(columns.split(), 5))
+    assert len(read_forecasts(table)["0"].sources) == sources

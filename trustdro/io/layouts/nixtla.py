@@ -9,21 +9,20 @@ from trustdro.io.layouts.base import Columns, Header, Series
 PART = re.compile(r"(.+?)[-_. ](?:(lo|hi|q)[-_. ]([\d.]+)|(median)|_?ql(0?\.\d+))", re.IGNORECASE)
 # What NeuralForecast's losses add with return_params=True. A mixture numbers its components.
 PARAMETER = re.compile(
-    r"(.+?)[-.](?:loc|scale|df|(?:log_)?mu|std|sigma|rho|lambda|rate|total_count|logits|probs?|weights?"
+    r"(.+?)[-.](?:loc|scale|df|(?:log_)?mu|std|rho|lambda|total_count|logits|probs?|weight"
     r"|beta_[lr]|spline_knot|spline_height|quantile_knot)(?:[-_.]\d+)?"
 )
 
 
 def _without_parameters(series: list[Series]) -> list[Series]:
-    """A column is a parameter if its model has another column, and it has no quantiles of its own."""
-    models = {item.index: match[1] for item in series if (match := PARAMETER.fullmatch(item.source or ""))}
-    of_model = Counter(models.get(item.index, item.source) for item in series)
+    """A column without quantiles is a parameter if its model has some, or has another such column."""
     with_quantiles = {item.source for item in series if not item.centre}
-    return [
-        item
-        for item in series
-        if item.index not in models or item.source in with_quantiles or of_model[models[item.index]] == 1
-    ]
+    named = ((item, PARAMETER.fullmatch(item.source or "")) for item in series)
+    models = {item.index: match[1] for item, match in named if match and item.source not in with_quantiles}
+    with_parameters = with_quantiles | {
+        model for model, count in Counter(models.values()).items() if count > 1
+    }
+    return [item for item in series if item.index not in models or models[item.index] not in with_parameters]
 
 
 def _series(index: int, name: str) -> Series:
