@@ -230,3 +230,14 @@ def test_fiscal_periods_are_not_taken_for_calendar_ones(frequency, tmp_path):
 def test_beside_a_point_it_takes_two_parameters_to_make_a_distribution(columns, sources):
     table = pd.DataFrame({"unique_id": "x", "ds": range(3)} | dict.fromkeys(columns.split(), 5))
     assert len(read_forecasts(table)["0"].sources) == sources
+
+
+def test_the_keys_of_joined_frames_and_a_column_of_months_are_passed_over():
+    days = pd.date_range("2031-01-30", periods=4)
+    forecasts = pd.DataFrame({"date": days, "value": 90})
+    sales = pd.DataFrame({"ds": days, "demand": [1, 2, 3, 4]}, days)
+    by_month = pd.DataFrame(
+        {"Tag": days.astype(str), "Periode": days.strftime("%Y-%m"), "demand": [1, 2, 3, 4]}
+    )
+    for observed in (pd.concat({"jan": sales[:2], "feb": sales[2:]}), by_month):
+        assert td.read_history(forecasts, observed).demand.tolist() == [[1], [2], [3], [4]]

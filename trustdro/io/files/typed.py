@@ -18,6 +18,7 @@ from trustdro.io.cells.table import Table
 from trustdro.io.files.limits import check_size
 from trustdro.io.files.request import BATCH_ROWS, Request, Schema
 from trustdro.io.layouts import SAMPLE_ROWS
+from trustdro.io.layouts.base import KEYS, clean
 
 PERIOD = re.compile(r"period\[(.+)\]")
 
@@ -37,12 +38,13 @@ def read_frame(frame: pd.DataFrame, request: Request) -> tuple[Schema, list[Tabl
 
 
 def _index_columns(frame: pd.DataFrame) -> list[tuple[Any, pd.Series]]:
-    """The levels that have a name. If the last has none, and holds times, all count."""
+    """The levels that have a name. Unnamed ones stand in for the event and region that no column gives."""
     levels = [frame.index.get_level_values(number) for number in range(frame.index.nlevels)]
-    names = list(frame.index.names)
-    if names[-1] is None and isinstance(levels[-1], pd.DatetimeIndex | pd.PeriodIndex):
+    names, columns = list(frame.index.names), set(map(clean, frame.columns))
+    has_times = names[-1] is None and isinstance(levels[-1], pd.DatetimeIndex | pd.PeriodIndex)
+    if has_times and (len(names) == 1 or columns.isdisjoint(KEYS["event"])):
         names[-1] = "date"
-        if len(names) == 2 and names[0] is None:
+        if names == [None, "date"] and columns.isdisjoint(KEYS["region"]):
             names[0] = "unique_id"
     return [
         (name, pd.Series(level))

@@ -48,7 +48,8 @@ UNNAMED = re.compile(r"|unnamed.*|index|level_\d|_?index_level_\d+_?")  # as pan
 BOOKKEEPING = re.compile(
     rf"{UNNAMED.pattern}|id|row|notes?|comments?|remarks?|as_of|sold_?out|week|month|day"
 )
-DATE = r"\d{4}-\d\d(-\d\d.*)?|\d{4}q[1-4]|\d\d?([./])\d\d?\2\d{4}"
+DAY = r"\d{4}-\d\d-\d\d.*|\d\d?([./])\d\d?\1\d{4}"
+DATE = rf"{DAY}|\d{{4}}(-\d\d|q[1-4])"  # or a period
 UPPER_LEVEL = re.compile(r"\('(.*?)'(?:, '')+\)")  # a plain name among columns of several levels
 ENOUGH = 25  # cells show whether a column holds numbers or dates
 
@@ -135,7 +136,8 @@ class Header:
         """The one column of dates or periods. In an unnamed index, the level before it is the region."""
         rest = self.rest(found)
         unnamed = [index for index in rest if UNNAMED.fullmatch(self.cleaned[index])]
-        dated = [index for index in rest if self._mostly(index, DATE)]
+        dated = [index for index in rest if self._mostly(index, DAY)]
+        dated = dated or [index for index in rest if self._mostly(index, DATE)]
         dated = dated or [index for index in unnamed if self._mostly(index, r"(19|20)\d\d")]
         if len(dated) != 1 or re.fullmatch(
             DATE, self.names[dated[0]].casefold()
