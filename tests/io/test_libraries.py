@@ -10,7 +10,7 @@ import pytest
 from tables import long
 
 import trustdro as td
-from trustdro.book.gaps import completed
+from trustdro.book.gaps import completed, fits
 from trustdro.io import read_forecasts
 
 DEMAND = np.arange(10.0, 22).reshape(2, 6)  # by region and event
@@ -241,3 +241,24 @@ def test_the_keys_of_joined_frames_and_a_column_of_months_are_passed_over():
     )
     for observed in (pd.concat({"jan": sales[:2], "feb": sales[2:]}), by_month):
         assert td.read_history(forecasts, observed).demand.tolist() == [[1], [2], [3], [4]]
+
+
+@pytest.mark.parametrize("frequency", "MQ")
+def test_outcomes_on_last_days_meet_rounds_that_go_by_periods(frequency):
+    spans = periods(frequency, 7)
+    forecasts = pd.DataFrame({"unique_id": "x", "ds": spans[1:], "cutoff": spans[:-1], "Net": 9})
+    history = td.read_history(forecasts, pd.DataFrame({"ds": spans.end_time.normalize(), "y": range(7)}))
+    assert history.demand.ravel().tolist() == [1, 2, 3, 4, 5, 6] and history.skipped == {}
+
+
+@pytest.mark.parametrize(
+    ("day", "event", "is_in_step"),
+    [
+        ("01", "2031-05-01", True),
+        ("01", "2031-04-30", False),
+        ("15", "2031-05-16", False),
+        ("28", "2031-05-28", True),
+    ],
+)
+def test_a_day_beside_a_months_own_is_no_further_month(day, event, is_in_step):
+    assert fits([f"2031-0{month}-{day}" for month in range(1, 5)], event) == is_in_step

@@ -100,7 +100,19 @@ def fits(events: Sequence[str], event: str, step: float | None = None) -> bool:
     neighbour, near = events[max(place - 1, 0)], events[max(place - 4, 0) : max(place, 4)]
     if is_date(event) != is_date(neighbour) or math.isnan(instant(event)) != math.isnan(instant(neighbour)):
         return False
+    is_monthly = _keeps_a_day_of_the_month(near) and not (step or math.inf) < 28 * DAY
+    if is_monthly and not _keeps_a_day_of_the_month([*near, event]):
+        return False
     known = [length for length in (last_step(near), step or math.nan) if length > 0]
     steps = abs(instant(event) - instant(neighbour)) / min(known, default=math.nan)
     slack = 0.15 if is_date(event) and min(known, default=0) >= 28 * DAY else 1e-6  # months differ in length
     return not (steps < 0.5 or abs(steps - round(steps, 0)) > slack * steps)
+
+
+def _keeps_a_day_of_the_month(events: Sequence[str]) -> bool:
+    """Whether these are dates that lie whole months apart."""
+    if len(events) < 3 or not all(map(is_date, events)):
+        return False
+    dates = list(map(datetime.fromisoformat, events))
+    months = [12 * (date.year - dates[0].year) + date.month - dates[0].month for date in dates]
+    return dates == [months_after(dates[0], count, dates) for count in months]

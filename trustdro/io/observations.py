@@ -11,7 +11,7 @@ from trustdro.data import Report
 from trustdro.errors import DataWarning, InputError
 from trustdro.io.cells.events import require_order
 from trustdro.io.cells.matching import fullest, match, merge_spellings, suggestion
-from trustdro.io.cells.respelling import respelled
+from trustdro.io.cells.respelling import as_first_days, respelled
 from trustdro.io.cells.rows import Rows
 from trustdro.io.forecasts.parsing import ONE_REGION
 from trustdro.io.layouts.observed import WIDE
@@ -52,7 +52,7 @@ class Observations:
         self, observed: Observed, options: ReadOptions, events: Sequence[str], regions: Sequence[str]
     ) -> None:
         rows, self.account, self.place = observed.rows, observed.account, observed.account.place
-        rows.labels["event"] = respelled(rows.labels["event"], events)
+        rows.labels["event"] = as_first_days(respelled(rows.labels["event"], events), events)
         theirs = sorted(rows.labels["event"].names, key=event_key)
         require_order(rows)
         self.first_event, self.zeros, self._is_sparse = theirs[0], 0, options.missing_demand == "zero"

@@ -28,6 +28,21 @@ def respelled(events: Labels, calendar: Sequence[str]) -> Labels:
     return events if names == events.names else Labels.of(names, events.codes)
 
 
+def as_first_days(events: Labels, calendar: Sequence[str]) -> Labels:
+    """Outcomes that all go by their month's or quarter's last day, for a calendar that goes by its first."""
+    recent = calendar[-LOOKED_AT:]
+    if not all(map(is_date, [*recent, *events.names])) or len(recent) < 2:
+        return events
+    for kind in filter(None, map(Period.of, ("2000Q1", "2000-01"))):
+        periods = {
+            name: kind.around(datetime.fromisoformat(name).date()) for name in (*recent, *events.names)
+        }
+        if all(name == str(periods[name].first) for name in recent):
+            are_ends = all(name == str(periods[name].last) for name in events.names)
+            return events.renamed({name: str(periods[name].first) for name in events.names if are_ends})
+    return events
+
+
 def fitted(rows: Rows, calendar: Sequence[str]) -> Rows:
     """With the events respelled. One that is still of another kind than the calendar's is refused."""
     events = respelled(rows.labels["event"], calendar)
