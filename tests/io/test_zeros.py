@@ -73,3 +73,30 @@ def test_the_warning_suggests_the_flag_for_gaps_within_the_export():
         with pytest.warns(td.DataWarning, match="no observation") as caught:
             td.backtest(td.AllocationProblem(4, 1), td.read_history(rounds(range(3), 1), observed), samples=2)
         assert ("--missing-demand zero" in str(caught[0].message)) == suggested
+
+
+def test_a_week_that_is_dated_a_day_off_is_not_taken_for_one_without_sales():
+    with pytest.warns(td.DataWarning, match=f"rows for {week(2 + 1 / 7)} but none for {week(2)}"):
+        history = read(demand([0, 1, 2 + 1 / 7, 3, 5]))
+    np.testing.assert_array_equal(history.demand[:, 0], [100, 100, NAN, 100, 0, 100])
+
+
+def test_a_row_that_comes_late_was_a_zero_until_then():
+    rows = (0, "ash", 90, week(0.6)), (0, "elm", 45, week(1.6)), (1, "ash", 80, week(1.6))
+    history = read(sales(*rows, columns=("event", "region", "demand", "as_of")))
+    said = {v.as_of: v.demand["elm"] for v in history.versions if v.event == week(0) and "elm" in v.demand}
+    assert said == {week(0.6): 0, week(1.6): 45} and history.demand[0].tolist() == [90, 45]
+
+
+def test_in_a_wide_table_only_a_wholly_empty_row_stays_unknown():
+    export = sales((0, 90, None), (1, None, None), (2, 80, 40), columns=("event", "ash", "elm"))
+    np.testing.assert_array_equal(read(export).demand[:3], [[90, 0], [NAN, NAN], [80, 40]])
+
+
+def test_a_new_numbered_item_is_no_misspelling_of_one_that_sold_nothing():
+    forecasts = rounds([0], 1).replace({"ash": "SKU-1020", "elm": "SKU-1021"})
+    with pytest.warns(td.DataWarning, match="no source covers 'SKU-1121'"):
+        history = td.read_history(
+            forecasts, sales((0, "SKU-1020", 7), (0, "SKU-1121", 3)), missing_demand="zero"
+        )
+    assert history.demand.tolist() == [[7, 0]]

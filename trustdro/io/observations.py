@@ -1,5 +1,6 @@
 """Matches the rows of observations to the events and regions that were forecast."""
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, repeat
@@ -145,7 +146,9 @@ class Observations:
     def check_names(self, expected: Mapping[str, Sequence[str]]) -> None:
         """Refuse a likely misspelling: an unknown region that only occurs where an expected one does not."""
         for row, stranger, lacking in islice(self._suspects(expected), MOST_SUSPECTS):
-            hint = suggestion(stranger, lacking)
+            # Where rows are left out, another number is another item.
+            alike = [name for name in lacking if not (self._is_sparse and _differ_in_digits(name, stranger))]
+            hint = suggestion(stranger, alike)
             if hint or not self._is_sparse:  # there, a region without a row is no sign of anything
                 raise InputError(
                     f"{self._rows.place(row)}: the forecasts have no such region{hint}, and "
@@ -221,13 +224,18 @@ class Observations:
         return reports
 
     def _blank(self, rows: Rows) -> dict[str, set[str]]:
-        """With a column for each region, an empty cell stands for a missing row, and does not count."""
-        rows = rows.take(np.isnan(rows.numbers["demand"]) & (WIDE not in self.account.layouts))
+        """With a column for each region, an empty cell stands for a missing row, unless its whole row is."""
+        is_empty, codes = np.isnan(rows.numbers["demand"]), rows.labels["event"].codes
+        rows = rows.take(~np.isin(codes, codes[~is_empty]) if WIDE in self.account.layouts else is_empty)
         names, events = (
             rows.labels["region"].spelled(self._region_of),
             rows.labels["event"].spelled(self._event_of),
         )
         return {events[run.start]: set(names[run]) for run in rows.runs("event")}
+
+
+def _differ_in_digits(first: str, second: str) -> bool:
+    return re.sub(r"\d+", "0", first) == re.sub(r"\d+", "0", second)
 
 
 def _spelling(ours: str, theirs: str, unnamed: bool) -> str:

@@ -1,12 +1,17 @@
 """``--missing-demand zero``: an export that leaves out the periods without sales."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
+from itertools import filterfalse
 
-from trustdro.book.calendar import is_spelled_like
+import numpy as np
+
+from trustdro.book.calendar import instant, is_spelled_like, usual_step
 from trustdro.book.gaps import LONGEST, completed, is_gap
 from trustdro.data import Report
+from trustdro.errors import DataWarning
 from trustdro.io.observations import Observations
-from trustdro.labels import event_key
+from trustdro.labels import counted, event_key
 
 
 def add_zeros(found: Observations, calendar: Sequence[str], due: Callable[[str], Iterable[str]]) -> None:
@@ -14,15 +19,39 @@ def add_zeros(found: Observations, calendar: Sequence[str], due: Callable[[str],
 
     Only the events from the export's first to its last count, since it says nothing of the others.
     """
-    published = _published(found)
-    for event in _spanned(found, calendar):
-        listed = found.demand.get(event, {}).keys() | found.blank.get(event, set())
-        if zeros := {region: 0.0 for region in due(event) if region not in listed}:
+    published, misdated = _published(found), _misdated(found, calendar)
+    for event in filterfalse(misdated.__contains__, _spanned(found, calendar)):
+        regions = [region for region in due(event) if region not in found.blank.get(event, ())]
+        if published:
+            found.versions += _as_first_published(found.versions, event, regions, published)
+        if zeros := {region: 0.0 for region in regions if region not in found.demand.get(event, ())}:
             found.demand.setdefault(event, {}).update(zeros)
             found.zeros += len(zeros)
-            if published:  # a zero is known from the first version that reaches its event
-                as_of = next(date for date, last in published if event_key(last) >= event_key(event))
-                found.versions.append(Report(event, zeros, as_of))
+
+
+def _as_first_published(
+    versions: list[Report], event: str, regions: list[str], published: list[tuple[str, str]]
+) -> list[Report]:
+    """The zeros of the first version that reaches an event. A row that came later revises its zero."""
+    as_of = next(date for date, last in published if event_key(last) >= event_key(event))
+    listed = set[str]().union(*(v.demand for v in versions if (v.event, v.as_of) == (event, as_of)))
+    zeros = {region: 0.0 for region in regions if region not in listed}
+    return [Report(event, zeros, as_of)] if zeros else []
+
+
+def _misdated(found: Observations, calendar: Sequence[str]) -> set[str]:
+    """The events without any row that lie just beside one of the export's own, and those."""
+    step, pairs = np.fmin(found.step, usual_step(calendar)), {}
+    others = found.demand.keys() - set(calendar)
+    for event in filterfalse(found.demand.__contains__, calendar):
+        pairs |= {event: other for other in others if abs(instant(other) - instant(event)) < step / 2}
+    for event, other in list(pairs.items())[:1]:
+        message = (
+            f"{found.place} has rows for {other} but none for {event}, which may be meant; check the dates, as "
+            f"no zeros are filled in at {counted(len(pairs), 'such event')}"
+        )
+        warnings.warn(message, DataWarning, stacklevel=1)
+    return {*pairs, *pairs.values()}
 
 
 def _spanned(found: Observations, calendar: Sequence[str]) -> list[str]:
