@@ -10,7 +10,9 @@ from planner import demand, rounds, week
 from tables import dated, newest
 
 import trustdro as td
-from trustdro.io.forecasts import others
+from trustdro.data.horizons import nearest
+from trustdro.io.forecasts import others, read_rounds
+from trustdro.io.options import ReadOptions
 
 ROUNDS, VERSIONS = dated(range(0, 42, 7), (0, 1, 2))
 OBSERVED = newest(VERSIONS)
@@ -149,3 +151,21 @@ def test_a_backtests_history_still_has_the_horizons_that_it_did_not_need():
     kept = td.backtest(td.AllocationProblem(5, 1), history, samples=10).history
     assert (numbers(kept.earlier), numbers(kept.later)) == (numbers(history.earlier), numbers(history.later))
     assert all(kept.earlier) and all(kept.later)
+
+
+def test_what_one_reading_of_a_hub_skips_is_not_lost_to_the_next(tmp_path):
+    def nearest_later(history):
+        return numbers([nearest(own, 1) for own in history.later])
+
+    root = hub(tmp_path, spoiled(ROUNDS, 2))
+    fresh, used = (td.read_history(root, OBSERVED, horizon=0) for _ in range(2))
+    with pytest.warns(td.DataWarning, match="later horizons are skipped"):
+        numbers(used.later)
+    assert nearest_later(used) == nearest_later(fresh)
+
+
+def test_a_hub_that_is_named_a_week_off_is_not_read_whole_each_week(tmp_path):
+    table = dated(range(0, 140, 7), (1,))[0]
+    with pytest.warns(td.DataWarning, match="names are dated"):
+        found = read_rounds(hub(tmp_path, table, 7), ReadOptions(horizon=1), decided=[max(table["event"])])
+    assert 2 <= len(found.rounds) < 15

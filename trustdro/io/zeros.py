@@ -41,17 +41,16 @@ def _as_first_published(
 
 def _misdated(found: Observations, calendar: Sequence[str]) -> set[str]:
     """The events without any row that lie just beside one of the export's own, and those."""
-    step, pairs = np.fmin(found.step, usual_step(calendar)), {}
-    others = found.demand.keys() - set(calendar)
-    for event in filterfalse(found.demand.__contains__, calendar):
-        pairs |= {event: other for other in others if abs(instant(other) - instant(event)) < step / 2}
-    for event, other in list(pairs.items())[:1]:
+    near, others = np.fmin(found.step, usual_step(calendar)) / 2, sorted(found.demand.keys() - set(calendar))
+    empty = filterfalse(found.demand.__contains__, calendar)
+    pairs = [(ours, its) for ours in empty for its in others if abs(instant(its) - instant(ours)) < near]
+    if pairs:
         message = (
-            f"{found.place} has rows for {other} but none for {event}, which may be meant; check the dates, as "
-            f"no zeros are filled in at {counted(len(pairs), 'such event')}"
+            f"{found.place} has rows for {pairs[0][1]} but none for {pairs[0][0]}, which may be meant; check "
+            f"the dates, as no zeros are filled in at {counted(len(pairs), 'such event')}"
         )
         warnings.warn(message, DataWarning, stacklevel=1)
-    return {*pairs, *pairs.values()}
+    return {event for pair in pairs for event in pair}
 
 
 def _spanned(found: Observations, calendar: Sequence[str]) -> list[str]:

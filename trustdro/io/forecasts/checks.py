@@ -4,6 +4,7 @@ import difflib
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import cache, partial
 from pathlib import Path
 from statistics import median_low
@@ -37,7 +38,13 @@ class Faults:
     def __init__(self, *, forgiving: bool) -> None:
         self.forgiving, self.skipped = forgiving, dict[str, str]()
         self.named_off = 0.0  # how long after the date in its name a sound submission is dated
-        self._told = 0
+        self.lost, self._told = "a submission is", 0
+
+    def apart(self, what: str) -> "Faults":
+        """A copy for another reading of the same files, in which a new fault leaves out only ``what``."""
+        other = copy(self)
+        other.skipped, other.lost = self.skipped.copy(), what
+        return other
 
     def add(self, file: str, message: str) -> None:
         if not (self.forgiving and hub.in_hub(Path(file))):
@@ -61,7 +68,7 @@ class Faults:
         """Of those that have not been told yet."""
         files, self._told = list(self.skipped)[self._told :], len(self.skipped)
         for message in map(self.skipped.__getitem__, files[:MOST_WARNINGS]):
-            warnings.warn(f"a submission is skipped: {message.partition('; ')[0]}", DataWarning, stacklevel=2)
+            warnings.warn(f"{self.lost} skipped: {message.partition('; ')[0]}", DataWarning, stacklevel=2)
         if others := [Path(file).name for file in files[MOST_WARNINGS:]]:
             warnings.warn(
                 f"{len(others)} more faulty submissions are skipped: {listing(others, 20)}",

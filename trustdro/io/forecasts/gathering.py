@@ -194,7 +194,10 @@ class Gathering:
             named = np.array([instant(hub.round_of(Path(file)) or "") for file in rows.labels["file"].names])[
                 rows.labels["file"].codes
             ]
-            sound = ~(np.abs(named - dates) > LATE) & ~(named - events > LONGEST_HINDCAST)
+            long_before = named < instant(self.back_to or "") - LONGEST_HINDCAST  # even a week off
+            sound = ~(np.abs(named - dates) > LATE + 7 * DAY * long_before) & ~(
+                named - events > LONGEST_HINDCAST
+            )
             if sound.any() and np.where(np.isnan(events), dates, events)[sound].max() <= instant(
                 self.back_to or ""
             ):

@@ -81,7 +81,12 @@ class OtherHorizons:
         """The nearest so many horizons on one side, by the event that their round decides and their own."""
         steps = self._nearest(side, count)
         if steps not in self._read:
-            self._read[steps] = self._by_round(steps)
+            chosen = self.faults  # what one reading skips must not depend on those before it
+            self.faults = chosen.apart(f"a submission's {'later' if side > 0 else 'earlier'} horizons are")
+            try:
+                self._read[steps] = self._by_round(steps)
+            finally:
+                self.faults = chosen
         return self._read[steps]
 
     def change(self, change: Callable[[Forecast], Forecast]) -> None:
