@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from planner import USE, demand, rounds, week
+from planner import demand, rounds, week
 
 import trustdro as td
 from trustdro.io.options import ReadOptions
@@ -54,7 +54,6 @@ def test_an_event_of_another_kind_is_refused(planner, trained, given):
     for command, flags, tables in (
         ("allocate", [], {"forecasts": rounds([3], 2, given)}),
         ("allocate", ["--event", given(4)], sound),
-        ("allocate", [], sound | {"stock": {"region": list(USE), "stock": 5, "date": given(3)}}),
         ("update", [], {"observed": demand([3], given)}),
         ("update", [], {"shipments": {"event": given(3), "region": ["ash"], "shipped": 7}}),
         ("update", ["--season-end", trained(9)], {"supply": {"event": [given(4)], "amount": 9}}),
@@ -72,8 +71,11 @@ def test_a_counts_date_is_converted_but_a_periods_last_day_is_not_its_start():
 
     assert dates(day_number(2.5), CALENDAR) == {"a": week(2.5)}
     assert dates("2031-02-01", ["2031-01", "2031-02"]) == {"a": "2031-02"}
-    with pytest.raises(td.InputError, match="row 1, column 'date': '2031-02-28' is not spelled like"):
-        dates("2031-02-28", ["2031-01", "2031-02"])
+    for calendar in (["2031-01", "2031-02"], ["1", "2"]):  # the released command ignored this column
+        with pytest.warns(td.DataWarning, match="counts as today's"):
+            assert dates("2031-02-28", calendar) == {}
+    with pytest.raises(td.InputError, match="row 1, column 'date': '7' is not spelled like"):
+        dates("7", CALENDAR)
 
 
 @pytest.mark.parametrize(

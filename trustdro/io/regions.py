@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trustdro.book.calendar import is_date
 from trustdro.book.facts import filled
 from trustdro.errors import DataWarning, InputError
 from trustdro.io import hub
@@ -211,7 +212,12 @@ def _latest(table: Table, options: ReadOptions, calendar: Sequence[str]) -> tupl
         return table, {}
     with_dates, dates = table.filter(dated), np.full(len(table), "", object)
     labels = respelled_days(read_events(with_dates, "counted_on", options.date_order), calendar)
-    if (strange := labels.where(lambda date: is_foreign(date, calendar))).any():
+    strange = labels.where(lambda date: is_foreign(date, calendar))
+    are_only_dates = strange.all() and all(map(is_date, labels.names))
+    if are_only_dates:
+        message = f"{table.name}: its dates do not fit the event {calendar[-1]!r}, so it counts as today's"
+        warnings.warn(message, DataWarning, stacklevel=3)
+    elif strange.any():
         with_dates.refuse(
             strange, "counted_on", f"is not spelled like the event {calendar[-1]!r}; write it so"
         )
@@ -220,5 +226,5 @@ def _latest(table: Table, options: ReadOptions, calendar: Sequence[str]) -> tupl
     rows = [(names[index], date) for index, date in enumerate(dates)]
     last = dict(sorted(rows, key=lambda row: (not row[1], event_key(row[1]))))
     return table.filter(np.array([last[name] == date for name, date in rows])), {
-        r: d for r, d in last.items() if d
+        r: d for r, d in last.items() if d and not are_only_dates
     }
