@@ -55,7 +55,7 @@ def test_trust_gains_the_new_rounds_and_replaces_one_that_is_decided_again(backt
 def test_a_column_that_was_typed_into_some_rows_stays(backtest):
     header, first, rest = csv_text(backtest.allocation_table()).split("\n", 2)
     cells = rows(
-        result_tables.allocations(f"{header},note\n{first},late\n{rest}", backtest.learner, inherited=0)
+        result_tables.allocations(f"\n{header},note\n{first},late\n{rest}", backtest.learner, inherited=0)
     )
     assert [row[:-1] for row in cells] == rows(csv_text(backtest.allocation_table()))
     assert [row[-1] for row in cells[:3]] == ["note", "late", ""]
@@ -66,3 +66,11 @@ def test_another_table_is_not_taken_for_ours(backtest, text):
     backtest.learner.decide(backtest.history.forecasts[0], 4)
     with pytest.raises(ValueError, match="not the table"):
         result_tables.trust(text, backtest.learner)
+
+
+def test_notes_stay_when_a_spreadsheet_has_dropped_leading_zeros():
+    history = td.History([td.Forecast.from_points([[5, 7]], regions=["007", "010"])], [[5, 7]])
+    result = td.backtest(td.AllocationProblem(5, 1), history)
+    saved = result.allocation_table().assign(region=["7", "10"], note=["late", "wet"])
+    cells = rows(result_tables.allocations(csv_text(saved), result.learner, inherited=0))
+    assert [(row[1], row[-1]) for row in cells[1:]] == [("007", "late"), ("010", "wet")]

@@ -33,6 +33,7 @@ def csv_text(table: pd.DataFrame, *, verbatim: bool = False) -> str:
 
 def text_cells(text: str) -> pd.DataFrame:
     """CSV text as a table of text."""
+    text = text.lstrip("\r\n")
     names = pd.read_csv(io.StringIO(text[:100_000]), nrows=0).columns  # made distinct
     try:
         return csv.read_csv(

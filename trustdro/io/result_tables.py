@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from trustdro.io.cells.matching import match
 from trustdro.io.csv_text import csv_text, inert, text_cells
 from trustdro.trust import TrustLearner
 
@@ -26,6 +27,8 @@ def allocations(text: str, learner: TrustLearner, *, inherited: int) -> str:
     if not inherited and set(old) <= set(table):
         return drawn
     new = text_cells(drawn)
+    spelled = match(list(old["region"].unique()), list(new["region"].unique()))  # a spreadsheet drops zeros
+    old["region"] = old["region"].map(spelled).fillna(old["region"])
     both = new[KEYS].merge(old.drop_duplicates(KEYS), how="left").fillna("")
     inherited_rows = new["event"].isin([inert(event) for event in learner.events[:inherited]])
     kept = new["allocation"] == ""
@@ -55,7 +58,7 @@ def trust(text: str, learner: TrustLearner) -> str:
 
 
 def _split(text: str, events: Sequence[str]) -> tuple[str, str, str]:
-    """The header, the rows that need not be parsed, and the rest, which has all rows of these events."""
+    """The header, the rows that stay unread and as they are, and the rest, which has all rows of these events."""
     header = ",".join(TRUST) + "\n"
     has_quotes = '"' in text
     if not text.startswith(header) or (has_quotes and '\n"' in text):
