@@ -36,6 +36,7 @@ def test_packs_are_shown_as_they_are_sent(options, sent):
 
 
 def test_it_says_why_the_budget_counts_more_than_is_sent():
+    assert text_of([100, 200], 5, budget=151.5).spending == "This takes 151.5 of the budget of 151.5."
     assert text_of([100, 200], 5, budget=500).spending == "This takes 300 of the budget of 500."
     assert text_of([100, 200], 5, budget=500, usage=[1, 1.5]).spending == (
         "This takes 400 of the budget of 500. "

@@ -116,8 +116,6 @@ class History:
     def sources(self) -> tuple[str, ...]:
         """The names of the H sources.
 
-        The names of the H sources.
-
         Examples
         --------
         >>> td.simulate_wildfire(3).sources
@@ -128,8 +126,6 @@ class History:
     @property
     def regions(self) -> tuple[str, ...]:
         """The names of the K regions, in the order of the columns of ``demand``.
-
-        The names of the K regions.
 
         Examples
         --------

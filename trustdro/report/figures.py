@@ -35,7 +35,7 @@ def _place(region: str, places: Mapping[str, str] | None) -> str:
 
 def _events(axes: Axes, events: Sequence[str], ticks: int = 7) -> None:
     """Events are evenly spaced, whatever the time between them."""
-    places = np.unique(np.linspace(0, len(events) - 1, ticks).round().astype(int))
+    places = range(0, len(events), max(math.ceil((len(events) - 1) / (ticks - 1)), 1))
     axes.set_xticks(places, [_label(events[place], 16) for place in places])
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="#eeeeee")
@@ -326,11 +326,10 @@ def plot_stock(result: Backtest) -> Figure:
         "waste": (1 - share) * np.maximum(-result.shortage, 0),
     }
     for axes, (title, units) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+        totals = np.where(np.isnan(units).all(-1), np.nan, np.nansum(units, -1))  # no outcome is no zero
         lines = [
             (
-                axes.plot(
-                    np.nansum(units[result.methods.index(method)], 1), color=colour, **_dots(len(events))
-                )[0],
+                axes.plot(totals[result.methods.index(method)], color=colour, **_dots(len(events)))[0],
                 result.titles[method],
             )
             for method, colour in (("textbook", PALETTE[3]), ("learned", BLUE))

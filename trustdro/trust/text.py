@@ -72,12 +72,15 @@ class AllocationText:
     def spending(self) -> str:
         """What the allocation takes, and why that is not its total."""
         decision, usage = self._decision, self._values.usage
-        used, sent = (self._total_of(number) for number in (decision.budget_used, decision.allocation.sum()))
+        sent = self._total_of(decision.allocation.sum())
+        used = (
+            self._total_of(decision.budget_used) if decision.budget is None else amount(decision.budget_used)
+        )
         if decision.budget is None:
             said = f"This takes {used}. There is no budget."
         else:
             said = f"This takes {used} of the budget of {amount(decision.budget)}."
-        if (usage == 1).all() or used == sent:
+        if (usage == 1).all() or sent == self._total_of(decision.budget_used):
             return said
         each = " to ".join(dict.fromkeys(map(amount, (usage.min(), usage.max()))))
         return f"{said} The {sent} units sent take {used} because each counts with its usage of {each}."
