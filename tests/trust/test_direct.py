@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import trustdro as td
-from trustdro.corrections import Level
+from trustdro.corrections import Level, Spread
 from trustdro.fusion import FUSIONS
 from trustdro.trust import Analytic
 from trustdro.trust.run import Run
@@ -95,3 +95,25 @@ def test_a_subclass_is_applied_as_it_says():
 
     learner = td.TrustLearner(td.AllocationProblem(5, 1), corrections=[Doubled()])
     assert learner.decide(td.Forecast.from_points([[50.0]])).allocation == pytest.approx([100])
+
+
+def test_a_subclass_may_change_the_notes_and_its_regional_memory():
+    @dataclass(frozen=True)
+    class Shifted(Spread):
+        regional = Spread.regional | {"steps": ()}
+
+        def propose(self, memory, situation):
+            setting = super().propose(memory, situation)
+            setting.notes = setting.notes | {"mine": memory["steps"]}
+            return setting
+
+        def learn(self, memory, feedback):
+            memory["steps"] += 1
+            return super().learn(memory, feedback) | {"steps": memory["steps"]}
+
+    learner = td.TrustLearner(td.AllocationProblem(5, 1), corrections=[Shifted()])
+    for event in range(4):
+        learner.decide(td.Forecast.from_points([[50.0]]), event)
+        assert learner.replay.open[str(event)].plan.horizons[0].settings["spread"].notes["mine"] == [event]
+        learner.observe([60])
+        assert learner.trust.shape == (1, 1)  # reading it learns too

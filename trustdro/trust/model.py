@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from trustdro.corrections import CORRECTIONS, Correction, Feedback, Situation
+from trustdro.corrections import CORRECTIONS, Correction, Feedback, Level, Situation, Spread
 from trustdro.errors import InputError
 from trustdro.fusion.pairing import REMEMBERED, outcome_levels, schaake_shuffle
 from trustdro.labels import as_names
@@ -290,9 +290,10 @@ def _memory(learned: Learned, correction: Correction, horizon: Horizon) -> Memor
 
 
 def _on_regions(correction: Correction, memory: Memory, columns: Columns) -> Memory:
-    if isinstance(columns, slice):
-        return memory.copy()
-    return memory | {name: memory[name][..., columns] for name in correction.regional}
+    """A user's own correction gets copies, in case it changes them."""
+    if isinstance(columns, slice) and type(correction) in (Level, Spread):
+        return memory
+    return memory | {name: memory[name][..., columns].copy() for name in correction.regional}
 
 
 def _merged(correction: Correction, memory: Memory, changes: Memory, columns: Columns) -> Memory:

@@ -1,6 +1,6 @@
 """Three distributions around the fused median, averaged quantile by quantile in the mix that does best."""
 
-from collections.abc import Iterator, Mapping
+import operator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -21,7 +21,7 @@ ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
-class Notes(Mapping[str, Array]):
+class Notes:
     """What a decision keeps for `Spread.apply` and `Spread.learn`. The last axis is the regions'."""
 
     scale: Array
@@ -40,17 +40,12 @@ class Notes(Mapping[str, Array]):
     events: Array  # how many had taught by then
 
     @classmethod
-    def of(cls, notes: Mapping[str, Array]) -> "Notes":
-        return notes if isinstance(notes, cls) else cls(**notes)
-
-    def __getitem__(self, name: str) -> Array:
-        return vars(self)[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.__dataclass_fields__)
-
-    def __len__(self) -> int:
-        return len(self.__dataclass_fields__)
+    def of(cls, notes: Memory) -> "Notes":
+        """The same as last time, with all that it has worked out, unless the entries have changed."""
+        values, last = [notes[name] for name in cls.__dataclass_fields__], getattr(notes, "last", None)
+        if last is not None and all(map(operator.is_, values, vars(last).values())):
+            return last
+        return cls(*values)
 
     @cached_property
     def parts(self) -> tuple[Array, Array]:
@@ -65,6 +60,17 @@ class Notes(Mapping[str, Array]):
         """The learned distribution less the fused median."""
         own, pooled = self.parts
         return _between(pooled[rows], own[rows], self.own)
+
+
+class _Entries(dict[str, Array]):
+    """`Notes` as the plain dict that a `Setting` has."""
+
+    def __init__(self, notes: Notes) -> None:
+        super().__init__(vars(notes))
+        self.last = notes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 def _between(start: Array, end: Array, share: Array) -> Array:
@@ -114,7 +120,7 @@ class Spread:
         damping = 1 - has_spread * (1 - memory["damping"] ** 2)
         drift, (pooled, bias) = damping * shape.drift(memory), shape.pooled(memory, levels)
         ranked, count = shape.ranked(memory)
-        notes: Any = Notes(
+        notes = Notes(
             scale=unit,
             estimates=estimates,
             predictors=said.predictors,
@@ -135,7 +141,7 @@ class Spread:
         # Trust answers for the sources' own distribution, or for points for the learned one without its bias.
         neutral = {"stated": has_spread, "bias": has_spread, "below": ones, "above": ones}
         parameters = {"stated": stated, "bias": ones, "below": below, "above": above}
-        return Setting(parameters, notes, neutral)
+        return Setting(parameters, _Entries(notes), neutral)
 
     def apply(self, samples: torch.Tensor, parameters: dict[str, Any], notes: Memory) -> torch.Tensor:
         return corrected(samples, parameters, torch.from_numpy(Notes.of(notes).errors()))
