@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import trustdro as td
-from trustdro.evaluation import hindsight
+from trustdro.evaluation import hindsight, policies
+from trustdro.evaluation.textbook import Limits
 from trustdro.trust.pipeline import Pipeline
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
@@ -48,3 +49,10 @@ def test_hindsight_on_fewer_samples_finds_nearly_as_much(budget, monkeypatch):
     coarse = losses()
     monkeypatch.setattr(hindsight, "MANY_REGIONS", 1000)
     assert coarse["hindsight"] < min(0.95 * coarse["equal"], 1.05 * losses()["hindsight"])
+
+
+def test_among_packs_that_save_the_same_a_baseline_rounds_up_the_largest_remainder():
+    values = td.AllocationProblem(5.3, 1, pack_size=12).per_region(2)
+    for need in np.random.default_rng(0).uniform(150, 300, (20, 1, 1, 2)):
+        packed = policies._in_packs(np.array([[86.88, 93.12]]), need, values, Limits(180, np.zeros(2)))
+        assert packed.tolist() == [[84, 96]]

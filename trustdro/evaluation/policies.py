@@ -148,7 +148,9 @@ def _in_packs(amounts: Array, samples: Array, values: RegionValues, limits: Limi
         newsvendor_loss(samples - x[:, None], values.under_cost, values.over_cost).mean(1) for x in (down, up)
     ]
     spending = (up - down) * values.usage * (costs[1] < costs[0])
-    order = np.argsort(-divide(costs[0] - costs[1], spending), -1, kind="stable")
+    saving = divide(costs[0] - costs[1], spending * (values.under_cost / values.usage).max())
+    remainder = divide(amounts - down, values.pack_size)  # it breaks ties, where rounding errors must not
+    order = np.lexsort(-np.round([remainder, saving], 9))
     spent = np.take_along_axis(np.take_along_axis(spending, order, -1).cumsum(-1), order.argsort(-1), -1)
     spare = (np.inf if limits.budget is None else limits.budget * (1 + 1e-12)) - down @ values.usage
     return np.where((spending > 0) & (spent <= spare[:, None]), up, down)
