@@ -9,7 +9,6 @@ from scipy.stats import lognorm
 
 import trustdro as td
 from trustdro.trust import Analytic, FiniteDifference
-from trustdro.trust.text import AllocationText
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustdro.DataWarning")
 PROBLEM = td.AllocationProblem(9, 1)
@@ -75,7 +74,7 @@ def test_a_cold_start_uses_the_disagreement_and_says_so():
     )
     low, _, high = decision.band
     assert not decision.spread_known and low[0] < 90 and high[0] > 110 and high[1] - low[1] > 20
-    assert AllocationText(decision, {}).rows[2] == ["2", "0", "?", "0", "?", "?"]
+    assert decision.cells({})[1][2] == ["2", "0", "?", "0", "?", "?"]
 
 
 def test_finite_differences_agree_in_every_parameter():

@@ -62,9 +62,7 @@ def least_shortage(shortage: Array, sold_out: Array) -> Array:
 def warn_if_capped(stock: Stock, cells: Mapping[str, Collection[str]], *, keeps_stock: bool) -> None:
     """Among these regions by event, of which nobody has said whether they sold out."""
     accounts = {event: account(stock, event, keeps_stock=keeps_stock) for event in cells}
-    warn_of_capped(
-        [cell for event in cells for cell in capped_in(accounts[event], stock, event, cells[event])]
-    )
+    say_capped([cell for event in cells for cell in capped_in(accounts[event], stock, event, cells[event])])
 
 
 def capped_in(
@@ -79,7 +77,7 @@ def capped_in(
     return [(event, region) for region in compress(stock.costs.regions, all_went) if region in among]
 
 
-def warn_of_capped(capped: list[tuple[str, str]]) -> None:
+def say_capped(capped: list[tuple[str, str]]) -> None:
     if capped:
         event, region = capped[-1]
         message = (

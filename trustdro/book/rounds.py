@@ -118,9 +118,10 @@ class Fact:
     sold_out: Collection[str] = ()  # where demand is a lower bound
 
     def row(self, regions: tuple[str, ...]) -> Array:
-        """The values in this order, with NaN for the rest. The last one is kept, so do not change it."""
+        """The values in this order, with NaN for the rest. The last one is kept."""
         kept, row = vars(self).get("_row", (None, None))
         if kept is not regions and kept != regions:
             row = np.fromiter(map(self.values.get, regions, repeat(np.nan)), float, len(regions))
+            row.flags.writeable = False
             vars(self)["_row"] = regions, row
         return row

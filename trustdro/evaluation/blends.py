@@ -40,6 +40,10 @@ class EventGroup:
     def blends(self) -> list[Blend]:
         return [self.pipeline.blend(forecast, self.count) for forecast in self.forecasts]
 
+    def for_once(self) -> "EventGroup":
+        """A copy, whose `blends` are freed with it."""
+        return replace(self)
+
     @cached_property
     def present(self) -> Array:
         return np.stack([forecast.present for forecast in self.forecasts])
@@ -110,7 +114,7 @@ def allocate(trial: Trial, batch: EventGroup, trusts: list[Array], pairings: lis
 
     With transfers or cvar, all have the learner's ``pairings``.
     """
-    regions, batch = batch.forecasts[0].regions, replace(batch)  # a copy, so that its blends are let go
+    regions, batch = batch.forecasts[0].regions, batch.for_once()
     fused = [batch.fused(torch.from_numpy(trust[batch.rows][..., batch.columns])) for trust in trusts]
     references = (
         [trial.reference.forecasts[row].select(regions=regions) for row in batch.rows]

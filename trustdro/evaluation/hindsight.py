@@ -35,7 +35,7 @@ def best_fixed_trust(batches: list[EventGroup], shape: tuple[int, int]) -> Array
     if [batch.count for batch in coarse] == [batch.count for batch in plain]:
         return found
     losses = np.zeros((2, shape[1]))
-    for batch in map(replace, plain):  # copies, so that their blends are let go
+    for batch in map(EventGroup.for_once, plain):
         losses[:, batch.columns] += [
             _losses(batch, torch.from_numpy(trust)).numpy() for trust in (found, equal)
         ]

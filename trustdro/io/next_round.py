@@ -44,6 +44,7 @@ def reach_of(
     if (table.keeps_stock and not problem.keeps_stock) or (table.capped and problem.keeps_stock):
         return Reach(earlier=True, later=math.inf)
     longest = max(table.lead_times, default=-math.inf) - (saved.options.horizon or 0)
+    # A longer lead time than the state has needs so many more horizons.
     further = longest - Reach.of(problem, far=False, review=1).later
     return Reach(earlier=True, later=reach.later + further) if further > 0 else reach
 

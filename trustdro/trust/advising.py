@@ -198,14 +198,16 @@ def _flags(plan: Plan, run: Run, known: Stock) -> dict[str, str]:
     recent = book.calendar.rounds[max(number - RECENT_EVENTS, 0) : number][::-1]
     outcomes = cache(lambda: [(event, book.values("demand", event, known.moment)) for event in recent])
     latest = next((event for event in recent if book.values("demand", event, known.moment)), "")
-    chosen = run.allocation * (run.allocation > run.own.min_shipment)  # a least one is the planner's own word
+    chosen = run.allocation * (
+        run.allocation > run.layer_values.min_shipment
+    )  # a least one is the planner's own word
     return flags_of(
         plan.forecast,
         chosen,
         run.demand,
         outcomes,
         latest=book.row("demand", latest, plan.forecast.regions, known.moment),
-        critical=run.own.critical,
+        critical=run.layer_values.critical,
         usual=float(run.demand.max()) if plan.usual is None else plan.usual,
     )
 

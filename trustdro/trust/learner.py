@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trustdro.book.accounts import account, capped_in, table_of, warn_if_capped, warn_of_capped
+from trustdro.book.accounts import account, capped_in, say_capped, table_of, warn_if_capped
 from trustdro.book.calendar import spelled_in
 from trustdro.book.costs import FormerCosts
 from trustdro.book.facts import EVER, Book
@@ -635,7 +635,7 @@ class TrustLearner:
             columns = account(known, event, keeps_stock=keeps_stock)
             losses = columns["loss"] if linked else columns["loss"][positions(new, self.roster.regions)]
             loss += float(losses.sum(where=losses == losses))
-            warn_of_capped(capped_in(columns, known, event, new) if may_be_capped else [])
+            say_capped(capped_in(columns, known, event, new) if may_be_capped else [])
         return Outcome(event, new, loss, news.revised)
 
 

@@ -237,7 +237,7 @@ def _score(
         return Score(known * 1.0, delay, resolution=resolution, least_loss=known * 0.0), net
     size = np.where(known, np.abs(demand) + np.abs(horizon.consensus), 0.0) / 2
     net = np.where(np.abs(allocation - net) <= 2 * MET * size + resolution, allocation, net)
-    gap, short, values = np.where(known, np.abs(net - allocation), 0.0), net > allocation, run.own
+    gap, short, values = np.where(known, np.abs(net - allocation), 0.0), net > allocation, run.layer_values
     here, beyond = (np.where(side, values.under_cost, values.over_cost) for side in (short, ~short))
     score = Score(
         size=np.maximum(size, gap / 2) + known * resolution,  # so that loss / size is bounded

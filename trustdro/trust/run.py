@@ -86,7 +86,7 @@ class Run:
         return self._pipeline.judged.values(self._horizons[-1].forecast.regions)
 
     @cached_property
-    def own(self) -> RegionValues:
+    def layer_values(self) -> RegionValues:
         """Those of the `layer`."""
         problem = self.layer.problem
         return self.values if problem is self._stated else problem.per_region(len(self.allocation))

@@ -144,7 +144,7 @@ def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
         state = State(snapshot.from_data(data["learner"], problem), **beside)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (KeyError, TypeError, ValueError, IndexError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
         raise damaged(repr(error)) from None
     state.learner.origin = Origin(beside, {Path(path).resolve(): checksum})
     return state
