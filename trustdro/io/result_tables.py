@@ -58,7 +58,7 @@ def trust(text: str, learner: TrustLearner) -> str:
 
 
 def _split(text: str, events: Sequence[str]) -> tuple[str, str, str]:
-    """The header, the rows that stay unread and as they are, and the rest, which has all rows of these events."""
+    """The header, the rows that stay unread, and the rest, which has all rows of these events."""
     header = ",".join(TRUST) + "\n"
     has_quotes = '"' in text
     if not text.startswith(header) or (has_quotes and '\n"' in text):
