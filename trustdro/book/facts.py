@@ -127,19 +127,19 @@ class Book:
 
     def values(self, kind: Kind, event: str, moment: Moment = EVER) -> Mapping[str, float]:
         """By region, the last value that is known at this moment."""
-        known = self._known(kind, event, moment)
+        known = self.known(kind, event, moment)
         return (
             known[0].values if len(known) == 1 else {r: v for fact in known for r, v in fact.values.items()}
         )
 
     def row(self, kind: Kind, event: str, regions: tuple[str, ...], moment: Moment = EVER) -> Array:
         """`values` in this order, with NaN for the rest."""
-        if not (known := self._known(kind, event, moment)):
+        if not (known := self.known(kind, event, moment)):
             return np.full(len(regions), np.nan)
         whole = known[0] if len(known) == 1 else Fact(kind, event, self.values(kind, event, moment))
         return whole.row(regions).copy()
 
-    def _known(self, kind: Kind, event: str, moment: Moment) -> list[Fact]:
+    def known(self, kind: Kind, event: str, moment: Moment) -> list[Fact]:
         return [fact for fact in self.of(kind).get(event, ()) if moment.knows(fact, self.calendar)]
 
     def sold_out(self, event: str, regions: tuple[str, ...], moment: Moment = EVER) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import compress
@@ -113,7 +114,9 @@ class Model:
             memory = _on_regions(correction, _memory(learned, correction, horizon), columns)
             setting = correction.propose(memory, situation)
             settings[correction.name] = checked_setting(correction, setting, len(horizon.forecast.regions))
-        return replace(horizon, settings=settings)
+        corrected = copy(horizon)  # with what it has worked out
+        corrected.settings = settings
+        return corrected
 
     def run(self, plan: Plan, roster: Roster) -> Run:
         if plan.run is None:

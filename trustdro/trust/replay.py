@@ -15,6 +15,7 @@ import numpy as np
 
 from trustdro.book.facts import Advice, Book, at_own_events
 from trustdro.book.fold import Stock
+from trustdro.book.rounds import Fact
 from trustdro.labels import positions
 from trustdro.trust.censoring import drawn_beyond, most_believed
 from trustdro.trust.model import Learned, Model
@@ -41,6 +42,7 @@ class Made(NamedTuple):
     before: Learned
     outcomes: str  # a digest of their values
     after: Learned
+    facts: list[Fact] | None = None  # those of its event, if it rests on no others
 
 
 @dataclass
@@ -133,6 +135,13 @@ def _made(
 ) -> Learned:
     """Learning judges the advice, against demand less the stock that the facts had left."""
     book, regions = known.book, plan.forecast.regions
+    facts = (
+        None
+        if plan.position or plan.horizons[-1].arrivals
+        else book.known("demand", plan.event, known.moment)
+    )
+    if update.memo and update.memo.before is learned and facts and facts == update.memo.facts:
+        return update.memo.after
     demands = list(_outcomes(plan, model, roster, known))
     if len(update.regions) < len(regions):
         is_taught = np.array([region in update.regions for region in regions])
@@ -147,7 +156,7 @@ def _made(
             return learned
         delay = update.decided - book.calendar.number[update.event] - 1
         new = model.learn(learned, plan, roster.first(*update.shape), demands=demands, net=net, delay=delay)
-        memo = update.memo = Made(learned, outcomes, new)
+        memo = update.memo = Made(learned, outcomes, new, facts)
     return memo.after
 
 

@@ -80,6 +80,9 @@ class Gradients:
 
     def of_allocation(self, upstream: Array) -> None:
         roles, regions, x = self.roles, self.regions, self.optimum.allocation
+        if self.names == {"samples"} and not (self._lambda_matters or roles.free.any() or self._is_smoothed):
+            self._through_kinks(upstream * roles.on_kink)  # nothing that the regions share moves
+            return
         worth, in_moved = self._multipliers(upstream)
         self.add("budget", worth.copy())
         if "usage" in self.names:
@@ -110,6 +113,10 @@ class Gradients:
     @cached_property
     def _lambda_matters(self) -> bool:
         return bool(self.names & PER_MOVE) or not self.roles.by_cost.all()
+
+    @property
+    def _is_smoothed(self) -> bool:
+        return not isinstance(self.roles.cut, Cut)
 
     @cached_property
     def _several_tied(self) -> bool:
@@ -154,7 +161,7 @@ class Gradients:
             if share.any()
             else np.zeros(len(share))
         )
-        if isinstance(roles.cut, Cut) and not self._lambda_matters:
+        if not (self._is_smoothed or self._lambda_matters):
             return worth, 0 * worth
         priced = ((self.state.split.price > 0) | roles.stepped) & ~roles.free.any(-1)
         by_price, by_lambda = (
