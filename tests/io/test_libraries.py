@@ -256,9 +256,18 @@ def test_outcomes_on_last_days_meet_rounds_that_go_by_periods(frequency):
     [
         ("01", "2031-05-01", True),
         ("01", "2031-04-30", False),
-        ("15", "2031-05-16", False),
+        ("01", "2031-05-03", True),
+        ("01", "2031-05-31", False),
         ("28", "2031-05-28", True),
     ],
 )
 def test_a_day_beside_a_months_own_is_no_further_month(day, event, is_in_step):
     assert fits([f"2031-0{month}-{day}" for month in range(1, 5)], event) == is_in_step
+
+
+def test_a_quarters_total_is_not_its_last_months_and_one_date_is_named():
+    months = pd.DataFrame({"event": pd.date_range("2031-01-01", periods=6, freq="MS"), "value": 100})
+    with pytest.raises(td.InputError, match="none of its events"):
+        td.read_history(months, pd.DataFrame({"event": ["2031-03-31", "2031-06-30"], "demand": 300}))
+    with pytest.warns(td.DataWarning, match="2031-03-31 is taken for all of 2031-03"):
+        assert td.read_history(months, pd.DataFrame({"event": ["2031-03-31"], "demand": 99})).demand[2] == 99

@@ -100,8 +100,7 @@ def fits(events: Sequence[str], event: str, step: float | None = None) -> bool:
     neighbour, near = events[max(place - 1, 0)], events[max(place - 4, 0) : max(place, 4)]
     if is_date(event) != is_date(neighbour) or math.isnan(instant(event)) != math.isnan(instant(neighbour)):
         return False
-    is_monthly = _keeps_a_day_of_the_month(near) and not (step or math.inf) < 28 * DAY
-    if is_monthly and not _keeps_a_day_of_the_month([*near, event]):
+    if not (step or math.inf) < 28 * DAY and _keeps_a_day_of_the_month(near) and _days_off(near, event) > 4:
         return False
     known = [length for length in (last_step(near), step or math.nan) if length > 0]
     steps = abs(instant(event) - instant(neighbour)) / min(known, default=math.nan)
@@ -110,9 +109,11 @@ def fits(events: Sequence[str], event: str, step: float | None = None) -> bool:
 
 
 def _keeps_a_day_of_the_month(events: Sequence[str]) -> bool:
-    """Whether these are dates that lie whole months apart."""
-    if len(events) < 3 or not all(map(is_date, events)):
-        return False
-    dates = list(map(datetime.fromisoformat, events))
-    months = [12 * (date.year - dates[0].year) + date.month - dates[0].month for date in dates]
-    return dates == [months_after(dates[0], count, dates) for count in months]
+    return len(events) > 2 and all(map(is_date, events)) and not any(_days_off(events, e) for e in events)
+
+
+def _days_off(events: Sequence[str], event: str) -> int:
+    """From the day that these dates have in the event's own month. A business day may be a few off."""
+    dates, date = list(map(datetime.fromisoformat, events)), datetime.fromisoformat(event)
+    months = 12 * (date.year - dates[0].year) + date.month - dates[0].month
+    return abs(date - months_after(dates[0], months, dates)).days

@@ -53,7 +53,9 @@ class Observations:
         self, observed: Observed, options: ReadOptions, events: Sequence[str], regions: Sequence[str]
     ) -> None:
         rows, self.account, self.place = observed.rows, observed.account, observed.account.place
-        rows.labels["event"] = as_first_days(respelled(rows.labels["event"], events), events)
+        rows.labels["event"] = as_first_days(
+            respelled(rows.labels["event"], events), events, place=self.place
+        )
         theirs = sorted(rows.labels["event"].names, key=event_key)
         require_order(rows)
         self.first_event, self.zeros, self._is_sparse = theirs[0], 0, options.missing_demand == "zero"

@@ -1,13 +1,14 @@
 """Spells events as a calendar does, where a spreadsheet or pandas has written them in another way."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
-from trustdro.book.calendar import instant, is_date, is_spelled_like, iso, last_step
+from trustdro.book.calendar import DAY, instant, is_date, is_spelled_like, iso, last_step, usual_step
 from trustdro.book.periods import Period
 from trustdro.book.upcoming import LONGEST_SEASON
-from trustdro.errors import InputError
+from trustdro.errors import DataWarning, InputError
 from trustdro.io.cells.events import spell_event
 from trustdro.io.cells.matching import SPREADSHEET_EPOCH, match
 from trustdro.io.cells.rows import Rows
@@ -17,6 +18,7 @@ EPOCH = datetime.combine(SPREADSHEET_EPOCH, datetime.min.time())
 NEAR = 3660  # days: a number further than this from the calendar is no spreadsheet's day
 DAY_NUMBERS = range(36526, 55154)  # a spreadsheet's, for the years 2000 to 2050
 LOOKED_AT = 60  # of the calendar's last events
+MONTH, KINDS = 30.4 * DAY, [Period.of(label) for label in ("2000-01", "2000Q1", "2000")]
 
 
 def respelled(events: Labels, calendar: Sequence[str]) -> Labels:
@@ -28,19 +30,24 @@ def respelled(events: Labels, calendar: Sequence[str]) -> Labels:
     return events if names == events.names else Labels.of(names, events.codes)
 
 
-def as_first_days(events: Labels, calendar: Sequence[str]) -> Labels:
-    """Outcomes that all go by their month's or quarter's last day, for a calendar that goes by its first."""
-    recent = calendar[-LOOKED_AT:]
-    if not all(map(is_date, [*recent, *events.names])) or len(recent) < 2:
+def as_first_days(events: Labels, calendar: Sequence[str], *, place: str) -> Labels:
+    """Outcomes that go by the last days of months, quarters or years, for a calendar of their first days."""
+    recent, step = calendar[-LOOKED_AT:], usual_step(calendar[-LOOKED_AT:])
+    kind = next((kind for kind in KINDS if kind and abs(step / (kind.months * MONTH) - 1) < 0.1), None)
+    if (
+        kind is None
+        or not all(map(is_date, [*recent, *events.names]))
+        or abs(usual_step(events.names) / step - 1) > 0.15
+    ):
         return events
-    for kind in filter(None, map(Period.of, ("2000Q1", "2000-01"))):
-        periods = {
-            name: kind.around(datetime.fromisoformat(name).date()) for name in (*recent, *events.names)
-        }
-        if all(name == str(periods[name].first) for name in recent):
-            are_ends = all(name == str(periods[name].last) for name in events.names)
-            return events.renamed({name: str(periods[name].first) for name in events.names if are_ends})
-    return events
+    periods = {name: kind.around(datetime.fromisoformat(name).date()) for name in (*recent, *events.names)}
+    firsts = {name: str(periods[name].first) for name in events.names if name == str(periods[name].last)}
+    if len(firsts) < len(events.names) or any(name != str(periods[name].first) for name in recent):
+        return events
+    if len(firsts) == 1:  # it might be one day's
+        message = f"{place}: {events.names[0]} is taken for all of {periods[events.names[0]].label}"
+        warnings.warn(message, DataWarning, stacklevel=1)
+    return events.renamed(firsts)
 
 
 def fitted(rows: Rows, calendar: Sequence[str]) -> Rows:
