@@ -76,7 +76,7 @@ def test_the_warning_suggests_the_flag_for_gaps_within_the_export():
 
 
 def test_a_week_that_is_dated_a_day_off_is_not_taken_for_one_without_sales():
-    with pytest.warns(td.DataWarning, match=f"rows for {week(2 + 1 / 7)} but none for {week(2)}"):
+    with pytest.warns(td.DataWarning, match=f"rows for {week(2 + 1 / 7)}, which may mean {week(2)}"):
         history = read(demand([0, 1, 2 + 1 / 7, 3, 5]))
     np.testing.assert_array_equal(history.demand[:, 0], [100, 100, NAN, 100, 0, 100])
 
@@ -100,3 +100,10 @@ def test_a_new_numbered_item_is_no_misspelling_of_one_that_sold_nothing():
             forecasts, sales((0, "SKU-1020", 7), (0, "SKU-1121", 3)), missing_demand="zero"
         )
     assert history.demand.tolist() == [[7, 0]]
+
+
+def test_nor_is_one_row():
+    export = pd.concat([demand([0, 1, 3, 4]), sales((2, "elm", 50), (2 + 1 / 7, "ash", 93))])
+    with pytest.warns(td.DataWarning, match="which may mean"):
+        history = read(export)
+    np.testing.assert_array_equal([history.demand[2], *history.skipped.values()], [[NAN, 50], [93, NAN]])

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from itertools import filterfalse
+from itertools import filterfalse, islice
 
 import numpy as np
 
@@ -20,8 +20,9 @@ def add_zeros(found: Observations, calendar: Sequence[str], due: Callable[[str],
     Only the events from the export's first to its last count, since it says nothing of the others.
     """
     published, misdated = _published(found), _misdated(found, calendar)
-    for event in filterfalse(misdated.__contains__, _spanned(found, calendar)):
-        regions = [region for region in due(event) if region not in found.blank.get(event, ())]
+    for event in filterfalse(set(misdated.values()).__contains__, _spanned(found, calendar)):
+        unknown = {*found.blank.get(event, ()), *found.demand.get(misdated.get(event, ""), ())}
+        regions = [region for region in due(event) if region not in unknown]
         if published:
             found.versions += _as_first_published(found.versions, event, regions, published)
         if zeros := {region: 0.0 for region in regions if region not in found.demand.get(event, ())}:
@@ -39,18 +40,17 @@ def _as_first_published(
     return [Report(event, zeros, as_of)] if zeros else []
 
 
-def _misdated(found: Observations, calendar: Sequence[str]) -> set[str]:
-    """The events without any row that lie just beside one of the export's own, and those."""
+def _misdated(found: Observations, calendar: Sequence[str]) -> dict[str, str]:
+    """By event of the calendar, one of the export's own that lies just beside it, and may mean it."""
     near, others = np.fmin(found.step, usual_step(calendar)) / 2, sorted(found.demand.keys() - set(calendar))
-    empty = filterfalse(found.demand.__contains__, calendar)
-    pairs = [(ours, its) for ours in empty for its in others if abs(instant(its) - instant(ours)) < near]
-    if pairs:
+    beside = {ours: its for its in others for ours in calendar if abs(instant(its) - instant(ours)) < near}
+    for ours, its in islice(beside.items(), 1):
         message = (
-            f"{found.place} has rows for {pairs[0][1]} but none for {pairs[0][0]}, which may be meant; check "
-            f"the dates, as no zeros are filled in at {counted(len(pairs), 'such event')}"
+            f"{found.place} has rows for {its}, which may mean {ours}; check the dates, as their regions get "
+            f"no zeros at {counted(len(beside), 'such event')}"
         )
         warnings.warn(message, DataWarning, stacklevel=1)
-    return {event for pair in pairs for event in pair}
+    return beside
 
 
 def _spanned(found: Observations, calendar: Sequence[str]) -> list[str]:
