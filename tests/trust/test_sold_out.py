@@ -113,3 +113,12 @@ def test_marks_that_mean_nothing_are_refused(marks, message):
     ours.decide(RIGHT)
     with pytest.raises(td.InputError, match=message):
         ours.observe([60], sold_out=marks)
+
+
+@pytest.mark.filterwarnings("error::trustdro.DataWarning")
+def test_an_outcome_whose_warning_is_an_error_is_not_recorded():
+    learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="trust-only")
+    learner.decide(td.Forecast.from_points([[10.0]]))
+    with pytest.raises(td.DataWarning, match="capped"):
+        learner.observe([10])
+    assert learner.waiting == {"1": ("0",)}

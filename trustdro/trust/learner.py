@@ -626,16 +626,19 @@ class TrustLearner:
         if new and not self.problem.by_region:
             loss = float(self.problem.loss(self.book.advice[event].allocation, [news.first[r] for r in new]))
         known, keeps_stock = self._known(EVER), self._has_kept_stock
+        if may_be_capped:  # a warning may have been made an error
+            known = replace(known, book=self.book.copy())
         linked = bool(new) and known.costs_at(event).has_transfers
         if linked:  # the news changes the transfers among the other regions too
             loss = -float(np.nansum(account(known, event, keeps_stock=keeps_stock)["loss"]))
         for fact in news.facts:
-            self.book.add(fact)
+            known.book.add(fact)
         if new and self.problem.by_region:
             columns = account(known, event, keeps_stock=keeps_stock)
             losses = columns["loss"] if linked else columns["loss"][positions(new, self.roster.regions)]
             loss += float(losses.sum(where=losses == losses))
             say_capped(capped_in(columns, known, event, new) if may_be_capped else [])
+        self.book = known.book
         return Outcome(event, new, loss, news.revised)
 
 
