@@ -1,5 +1,7 @@
 """The allocation as the planner reads it."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -63,3 +65,13 @@ def test_a_small_flagged_region_among_hundreds_is_shown():
     wild = np.where(usual == 3, 30, usual)
     text = AllocationText(learner.decide(td.Forecast.from_normal([wild], 0.1 * usual)), {"2": "Elm"})
     assert text.rows[-2][0] == "Elm (!)" and [note[:8] for note in text.footnotes] == ["(!) Elm:"]
+
+
+def test_without_roads_nothing_takes_memory_for_each_pair_of_regions():
+    learner = td.TrustLearner(td.AllocationProblem(5, 1), samples=2)
+    decision = learner.decide(td.Forecast.from_points(np.ones((1, 3000))))
+    tracemalloc.start()
+    learner.set_problem(td.AllocationProblem(5, 1))
+    remarks, peak = decision.remarks, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert remarks == [] and peak < 3000**2

@@ -204,13 +204,17 @@ class Decision:
         if self.for_later is not None and self.for_later.any():
             ahead = f"Of this, {amount(self.for_later.sum())} go ahead, as later rounds cannot ship enough."
         said = [self.journey, ahead, str(self.depot or ""), self._after_the_season]
-        if count := np.isfinite(roads(self.problem.transfer_cost, len(self.regions))).sum():
+        if self.problem.has_transfers and (count := self._roads):
             said.append(
                 f"This counts on transfers along {counted(count, 'one-way road')}, once demand is seen."
             )
         if self.problem.cvar < 1:
             said.append(f"The expected cost is that of the worst {100 * self.problem.cvar:g}% of outcomes.")
         return list(filter(None, said))
+
+    @property
+    def _roads(self) -> int:
+        return int(np.isfinite(roads(self.problem.transfer_cost, len(self.regions))).sum())
 
     @property
     def _after_the_season(self) -> str:

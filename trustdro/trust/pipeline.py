@@ -139,7 +139,7 @@ class Pipeline:
             not regions
             or (
                 np.array_equal(ours.per_region(count), theirs.per_region(count))
-                and np.array_equal(roads(ours.transfer_cost, count), roads(theirs.transfer_cost, count))
+                and _have_the_same_roads(ours, theirs, count)
             )
         )
 
@@ -150,6 +150,12 @@ class Pipeline:
         """How many samples tell all about a blend of these. An average of points is a point."""
         is_sure = self.fusion in AVERAGES and all(map(has_only_points, forecasts))
         return 1 if is_sure else self.samples
+
+
+def _have_the_same_roads(first: Problem, second: Problem, regions: int) -> bool:
+    if not (first.has_transfers or second.has_transfers):
+        return True
+    return np.array_equal(roads(first.transfer_cost, regions), roads(second.transfer_cost, regions))
 
 
 def _last(cache: dict[Key, Value], key: Key, make: Callable[[], Value]) -> Value:
