@@ -19,6 +19,7 @@ ROUNDING = 1e-15  # where it stops trying
 NEWTON_STEPS = 8
 SHIFTS = 1e-7, 1e-5, 1e-9, 1e-11
 UNSURE = 1e-6  # a constraint whose slack and dual are both this small, or this near, may bind or not
+FAR = 100  # times the largest limit: a point beyond that is not held in place by the data
 EXCHANGES = 4  # how often it may change its mind about which cones bind
 # Clarabel keeps only its last iterate, and on the way to a high aim it can lose a good one.
 ATTEMPTS: tuple[tuple[float, dict[str, object]], ...] = (
@@ -95,6 +96,15 @@ class Point:
         """Whether the slope that is left, tiny as it is, adds up to a part of the cost over so large an x."""
         left = np.abs(self.program.cost + self.program.ties * self.x + self.dual @ self.program.matrix)
         return bool(left @ np.abs(self.x) > UNSURE * (np.abs(self.program.cost) @ np.abs(self.x)) + 1e-9)
+
+    @property
+    def runaway(self) -> bool:
+        """Whether it is feasible, far beyond the data and still drifting, as when no optimum is attained."""
+        program, scale = self.program, np.abs(self.program.limits).max()
+        with np.errstate(all="ignore"):  # a failed solve may end anywhere
+            slack = program.limits - program.matrix @ self.x
+            feasible = (program.cones.distances(slack) > -UNSURE * scale).all()
+            return bool(feasible and np.abs(self.x).max() > FAR * scale and self.drifting)
 
     def adjoint(self, in_x: Array, in_slack: Array) -> tuple[Array, Array]:
         """Carry gradients in the solution back to the linear cost and to the limits."""
@@ -179,8 +189,10 @@ def minimise(program: ConeProgram) -> Point:
             drifted = True
         elif polished:
             return polished
-        else:
+        elif found:
             unpolished = unpolished or found
+        elif "Infeasible" not in status and len(program.cones.sizes) and not program.ties.any():
+            drifted = drifted or point.runaway  # there, rounding decides whether Clarabel stalls
     if unpolished:
         return unpolished
     if drifted:
