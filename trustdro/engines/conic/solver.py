@@ -184,15 +184,16 @@ def minimise(program: ConeProgram) -> Point:
         solved = status in ("Solved", "AlmostSolved")  # the second has met REQUIRED
         if solved and not (point.binding.rows & ~point.binding.pinned).any():
             return (point.blurred and _polish(point)) or point
-        polished = _polish(point) if len(program.cones.sizes) and "Infeasible" not in status else None
-        if (found := polished or (point if solved else None)) and not program.ties.any() and found.drifting:
+        curved = len(program.cones.sizes) > 0 and "Infeasible" not in status
+        polished = _polish(point) if curved else None
+        found = polished or (point if solved else None)
+        # Where no optimum is attained, rounding decides whether Clarabel finds a point or stalls.
+        if not program.ties.any() and (found.drifting if found else curved and point.runaway):
             drifted = True
         elif polished:
             return polished
-        elif found:
+        else:
             unpolished = unpolished or found
-        elif "Infeasible" not in status and len(program.cones.sizes) and not program.ties.any():
-            drifted = drifted or point.runaway  # there, rounding decides whether Clarabel stalls
     if unpolished:
         return unpolished
     if drifted:
