@@ -118,10 +118,15 @@ def test_a_problem_without_an_optimum_is_refused(engine, costs, options):
         problem.solve([[10.0, 20], [15, 12]], engine)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_so_is_one_with_constraints_and_a_general_one(seed):
+@pytest.mark.parametrize(
+    "samples",
+    [
+        [[10.0, 20], [15, 12]],
+        *(np.random.default_rng(seed).integers(1, 40, (seed + 1, 2)) for seed in range(6)),
+    ],
+)
+def test_so_is_one_with_constraints_and_a_general_one(samples):
     """Rounding decides whether the solver stalls on these or calls them solved."""
-    samples = np.random.default_rng(seed).integers(1, 40, (seed + 1, 2))
     floored = td.AllocationProblem([2, 4], 0, radius=1, order=2, constraints=lambda x: [x >= 3])
     general = td.DROProblem(2, lambda x: [td.Block([(1.0, -x[k]), (0.0, 0)]) for k in range(2)], None, 1, 2)
     for problem in (floored, general):
