@@ -19,7 +19,7 @@ ROUNDING = 1e-15  # where it stops trying
 NEWTON_STEPS = 8
 SHIFTS = 1e-7, 1e-5, 1e-9, 1e-11
 UNSURE = 1e-6  # a constraint whose slack and dual are both this small, or this near, may bind or not
-FAR = 100  # times the largest limit: a point beyond that is not held in place by the data
+FAR = 100  # times the largest limit: a stall beyond that may come from a problem without an optimum
 EXCHANGES = 4  # how often it may change its mind about which cones bind
 # Clarabel keeps only its last iterate, and on the way to a high aim it can lose a good one.
 ATTEMPTS: tuple[tuple[float, dict[str, object]], ...] = (
@@ -99,12 +99,12 @@ class Point:
 
     @property
     def runaway(self) -> bool:
-        """Whether it is feasible, far beyond the data and still drifting, as when no optimum is attained."""
+        """Whether it is nearly feasible and far beyond the data: a sign of no optimum, not a proof."""
         program, scale = self.program, np.abs(self.program.limits).max()
         with np.errstate(all="ignore"):  # a failed solve may end anywhere
             slack = program.limits - program.matrix @ self.x
             feasible = (program.cones.distances(slack) > -UNSURE * scale).all()
-            return bool(feasible and np.abs(self.x).max() > FAR * scale and self.drifting)
+            return bool(feasible and np.abs(self.x).max() > FAR * scale)
 
     def adjoint(self, in_x: Array, in_slack: Array) -> tuple[Array, Array]:
         """Carry gradients in the solution back to the linear cost and to the limits."""
@@ -175,9 +175,13 @@ class Drifting(SolveError):
     """The cost still falls, ever more slowly, as the solution runs off."""
 
 
+class Stalled(InputError, SolveError):
+    """The solver gave up far out, where it cannot tell a problem without an optimum from its own failure."""
+
+
 def minimise(program: ConeProgram) -> Point:
     """Return a point that Clarabel calls solved, or one whose optimality conditions have been verified."""
-    statuses, unpolished, drifted = [], None, False
+    statuses, unpolished, drifted, stalled = [], None, False, False
     for aim, options in ATTEMPTS:
         status, point = _clarabel(program, aim, options)
         statuses.append(status)
@@ -187,8 +191,9 @@ def minimise(program: ConeProgram) -> Point:
         curved = len(program.cones.sizes) > 0 and "Infeasible" not in status
         polished = _polish(point) if curved else None
         found = polished or (point if solved else None)
-        # Where no optimum is attained, rounding decides whether Clarabel finds a point or stalls.
-        if not program.ties.any() and (found.drifting if found else curved and point.runaway):
+        if not found:
+            stalled = stalled or (curved and not program.ties.any() and point.runaway)
+        elif not program.ties.any() and found.drifting:
             drifted = True
         elif polished:
             return polished
@@ -208,10 +213,15 @@ def minimise(program: ConeProgram) -> Point:
         )
     if "DualInfeasible" in statuses:
         raise InputError("the problem is unbounded: the cost falls without end; constrain the decision")
-    raise SolveError(
+    stop = (
         f"Clarabel stopped with status {', then '.join(dict.fromkeys(statuses))} "
         f"before reaching an accuracy of {REQUIRED:g}"
     )
+    if stalled:
+        raise Stalled(
+            f"{stop}, far beyond the data: the problem may be unbounded, infeasible or badly scaled"
+        )
+    raise SolveError(stop)
 
 
 def _clarabel(program: ConeProgram, aim: float, options: dict[str, object]) -> tuple[str, Point]:
