@@ -48,7 +48,7 @@ def test_only_the_cost_that_is_paid_has_a_gradient(engine):
 @pytest.mark.parametrize("seed", range(40))
 def test_equal_costs_need_no_second_solve_at_a_smooth_point(seed, monkeypatch):
     """As in a problem that is too large to settle doubts. Only the costs are round here."""
-    monkeypatch.setattr(ExactEngine, "most_doubts", staticmethod(lambda entries: 0))
+    monkeypatch.setattr(ExactEngine, "most_degenerate", staticmethod(lambda entries: 0))
     generator = np.random.default_rng(seed)
     samples, costs = generator.uniform(5, 35, (7, 2)), generator.choice([2.0, 2.0, 3.0], (2, 2))
     problem = td.AllocationProblem(

@@ -63,9 +63,9 @@ def test_what_a_majority_takes_past_the_fence_has_autograds_gradient(majority):
     )
     upstream = np.random.default_rng(0).normal(size=(7, 2))
     blend(trust).backward(torch.from_numpy(upstream))
-    samples, pull_back = blend.on_arrays(trust.detach().numpy())
+    samples, vjp = blend.on_arrays(trust.detach().numpy())
     np.testing.assert_allclose(samples, blend(trust).detach())
-    np.testing.assert_allclose(pull_back(upstream), trust.grad)
+    np.testing.assert_allclose(vjp(upstream), trust.grad)
 
 
 def test_the_usual_decision_builds_no_graph(monkeypatch):

@@ -49,10 +49,10 @@ class Level:
         return samples * parameters["factor"]
 
     def on_arrays(self, samples: Array, parameters: Memory, notes: Memory) -> tuple[Array, PullBack]:
-        def pull_back(upstream: Array) -> tuple[Array, Memory]:
+        def vjp(upstream: Array) -> tuple[Array, Memory]:
             return upstream * parameters["factor"], {"factor": np.einsum("nk,nk->k", upstream, samples)}
 
-        return samples * parameters["factor"], pull_back
+        return samples * parameters["factor"], vjp
 
     def learn(self, memory: Memory, feedback: Feedback) -> Memory:
         score, setting = feedback.score, feedback.setting

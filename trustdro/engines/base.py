@@ -35,11 +35,11 @@ class Solved(Protocol):
         """Of the problem's own constraints, one after the other, shape (B, D)."""
         ...
 
-    def pull_back(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
+    def vjp(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
         """Carry finite gradients in the outputs back to the named inputs. One that cannot be found is NaN."""
         ...
 
-    def doubts(self, names: Collection[str]) -> Inputs:
+    def degenerate(self, names: Collection[str]) -> Inputs:
         """Masks that broadcast against these inputs, of the entries whose gradient `Slopes` should check."""
         ...
 
@@ -51,12 +51,12 @@ class Engine(Protocol):
     takes_one_piece: bool  # whether its gradient at a degenerate optimum is that of a piece which meets there
 
     @property
-    def referee(self) -> "Engine":
-        """The engine that solves again to settle doubts."""
+    def reference(self) -> "Engine":
+        """The engine that solves again to find the slopes at a degenerate optimum."""
         ...
 
-    def most_doubts(self, entries: int) -> int:
-        """How many doubts about one input are worth settling, in an instance of this size N K."""
+    def most_degenerate(self, entries: int) -> int:
+        """How many degenerate entries of one input are worth those solves, in an instance of this size N K."""
         ...
 
     def __call__(self, inputs: Inputs, differentiated: Collection[str]) -> Solved:

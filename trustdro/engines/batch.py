@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from trustdro.engines.base import Engine, Failures, Inputs, Upstream, dual_size
-from trustdro.engines.screening import Screening, screened
 from trustdro.engines.sizes import typical_size
 from trustdro.engines.slopes import Slopes
+from trustdro.engines.validation import Validated, validated
 from trustdro.errors import DataWarning, InputError, SolveError
 from trustdro.problem import Problem
 from trustdro.problem.inputs import COSTS
@@ -51,9 +51,9 @@ class Batch:
         self._count, self._size = len(inputs["samples"]), problem.decision_size(inputs["samples"].shape[-1])
         self._rows, self._failures = np.arange(self._count), Failures()
         try:
-            self._valid = Screening(problem, inputs)
+            self._valid = Validated(problem, inputs)
         except InputError:
-            self._valid = Screening(problem, self._without_faulty())
+            self._valid = Validated(problem, self._without_faulty())
         self._solved = engine(self._valid.inputs, differentiated) if len(self._rows) else None
         self._collect_failures()
 
@@ -72,7 +72,7 @@ class Batch:
         self._collect_failures()
         return [self._in_place(values, np.nan) for values in found]
 
-    def pull_back(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
+    def vjp(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
         """The gradients in the named inputs. A gradient from above that is not finite gives NaN."""
         if self._solved is None:
             return {name: np.zeros(self._given[name].shape) for name in names}
@@ -87,8 +87,8 @@ class Batch:
         for name in {"radius", "smoothing"}.intersection(names):
             if (zero := self._valid.given[name] == 0).any():
                 self._from_nearby(name, gradients[name], zero * self._just_above_zero(name), upstream)
-        for name, doubts in self._valid.doubts(self._solved, gradients).items():
-            self._settle(name, gradients[name], doubts, upstream)
+        for name, degenerate in self._valid.degenerate(self._solved, gradients).items():
+            self._settle(name, gradients[name], degenerate, upstream)
         self._collect_failures()
         for row in self._failures.keys() - known:
             message = f"{self._place(row)}{self._failures[row]}; it passes no gradient"
@@ -100,7 +100,7 @@ class Batch:
     def _without_faulty(self) -> Inputs:
         for row in range(self._count):
             try:
-                screened(self._problem, _take(self._given, slice(row, row + 1)))
+                validated(self._problem, _take(self._given, slice(row, row + 1)))
             except InputError as error:
                 self._fail(row, error)
         self._rows = np.setdiff1d(self._rows, list(self._failures))
@@ -118,8 +118,8 @@ class Batch:
         if not len(rows := np.flatnonzero(nudge.reshape(len(nudge), -1).any(1))):
             return
         given = _take(self._valid.given, rows)
-        nearby = Screening(self._problem, given | {name: given[name] + nudge[rows]})
-        solved = self._engine.referee(nearby.inputs, [name])
+        nearby = Validated(self._problem, given | {name: given[name] + nudge[rows]})
+        solved = self._engine.reference(nearby.inputs, [name])
         found = nearby.gradients(solved, _of_rows(upstream, rows), [name])[name]
         gradient[rows] = np.where(nudge[rows] > 0, found, gradient[rows])
         for row, error in solved.failures.items():
@@ -128,11 +128,11 @@ class Batch:
                 type(error)(f"{name} has no gradient, as with a little more, {error}"),
             )
 
-    def _settle(self, name: str, gradient: Array, doubts: Array, upstream: Upstream) -> None:
+    def _settle(self, name: str, gradient: Array, degenerate: Array, upstream: Upstream) -> None:
         """Mend a gradient in place. An instance in which it stays NaN has failed."""
         of_outputs = np.zeros((len(self._rows), self._size + 1))
         of_outputs[:, :-1], of_outputs[:, -1] = (0.0 if values is None else values for values in upstream)
-        skipped = self._slopes.mend(name, gradient, doubts, of_outputs)
+        skipped = self._slopes.mend(name, gradient, degenerate, of_outputs)
         if skipped.any() and name in (
             *COSTS,
             "weights",
@@ -140,10 +140,12 @@ class Batch:
         ):  # unequal nudges end all coincidences at once
             unsettled = (
                 skipped[:, None]
-                & doubts
+                & degenerate
                 & ((self._valid.given[name] == 0) | (not self._engine.takes_one_piece))
             )
-            shares = self._engine.referee.steps[0] * np.random.default_rng(0).uniform(1, 5, gradient.shape[1])
+            shares = self._engine.reference.steps[0] * np.random.default_rng(0).uniform(
+                1, 5, gradient.shape[1]
+            )
             self._from_nearby(
                 name, gradient, unsettled * shares * typical_size(name, self._valid.given), upstream
             )
@@ -152,10 +154,10 @@ class Batch:
 
     @cached_property
     def _slopes(self) -> Slopes:
-        referee, given = self._engine.referee, self._valid.given
-        solve = partial(_solved_again, self._problem, referee)
-        centre = partial(_side_by_side, self._solved) if referee is self._engine else partial(solve, given)
-        return Slopes(referee, given, centre, solve)
+        reference, given = self._engine.reference, self._valid.given
+        solve = partial(_solved_again, self._problem, reference)
+        centre = partial(_side_by_side, self._solved) if reference is self._engine else partial(solve, given)
+        return Slopes(reference, given, centre, solve)
 
     def allocation_and_cost(self) -> Array:
         if self._solved is None:

@@ -12,7 +12,7 @@ from trustdro.engines import operation
 from trustdro.engines.base import Engine, Inputs
 from trustdro.engines.batch import Batch
 from trustdro.engines.exact import ExactEngine
-from trustdro.engines.screening import screened
+from trustdro.engines.validation import validated
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem, Solution
 from trustdro.problem.inputs import Given, shaped, takes_inputs
@@ -257,17 +257,17 @@ def solve_on_arrays(
     engine, names = _engine(layer.problem, layer.engine), ("samples",)
     batch = Batch(layer.problem, engine, inputs, names, shape=(), tolerant=False)
 
-    def pull_back(upstream: Array) -> Array:
-        return batch.pull_back(upstream[None], None, names)["samples"][0]
+    def vjp(upstream: Array) -> Array:
+        return batch.vjp(upstream[None], None, names)["samples"][0]
 
-    return batch.outputs(full=False)[0][0], batch.inputs["samples"][0], pull_back
+    return batch.outputs(full=False)[0][0], batch.inputs["samples"][0], vjp
 
 
 def checked_inputs(problem: Problem, samples: Any, inputs: Mapping[str, Any]) -> Inputs:
     """One instance as an engine gets it: a batch of one."""
     given = _given(problem, as_tensor("samples", samples), inputs, batches=False)
     values = {name: tensor.detach().numpy() for name, tensor in zip(given, _flattened(given)[1], strict=True)}
-    return screened(problem, values | {name: np.full(1, v) for name, v in _defaults(problem, given).items()})
+    return validated(problem, values | {name: np.full(1, v) for name, v in _defaults(problem, given).items()})
 
 
 def solve(problem: Problem, samples: Any, engine: str, inputs: Mapping[str, Any]) -> Solution[Array, float]:

@@ -116,7 +116,7 @@ class _PullBack(torch.autograd.Function):
                 "a trustdro layer does not support vectorize=True or is_grads_batched=True; "
                 "leave that out, or use torch.func.jacrev"
             ) from error
-        gradients = request.batch.pull_back(of_allocation, of_cost, request.names)
+        gradients = request.batch.vjp(of_allocation, of_cost, request.names)
         return tuple(torch.from_numpy(gradients[name]) for name in request.names)
 
     @staticmethod

@@ -2,7 +2,7 @@
 
 At round numbers several constraints come to bind at once, or several decisions are optimal. The optimality
 conditions then describe one of many pieces that meet there, and an input may leave that piece on both sides.
-An engine names such entries as doubts. Each is moved a little, and the problem is solved again.
+An engine names such entries as degenerate. Each is moved a little, and the problem is solved again.
 """
 
 from collections.abc import Callable
@@ -54,7 +54,7 @@ class Slopes:
         self, engine: Engine, given: Inputs, centre: Callable[[], Array], solve: Callable[[Inputs], Array]
     ) -> None:
         self._given, self._centre, self._solve, self._steps = given, cache(centre), solve, engine.steps
-        self._most = engine.most_doubts(given["samples"][0].size)
+        self._most = engine.most_degenerate(given["samples"][0].size)
         self._units = cache(partial(typical_size, given=given))
         self._moved: dict[tuple[Shift, float], Array] = {}  # the rows of a Jacobian ask for the same
 
@@ -65,13 +65,13 @@ class Slopes:
         sizes[:, :-1] += regions if regions.shape == sizes[:, :-1].shape else regions.mean(-1, keepdims=True)
         return sizes
 
-    def mend(self, name: str, gradient: Array, doubts: Array, upstream: Array) -> Array:
-        """Change a gradient's doubtful entries in place. One that is NaN becomes the mean of its slopes.
+    def mend(self, name: str, gradient: Array, degenerate: Array, upstream: Array) -> Array:
+        """Change a gradient's degenerate entries in place. One that is NaN becomes the mean of its slopes.
 
-        Returns the instances that have too many doubts for this.
+        Returns the instances that have too many degenerate entries for this.
         """
         shifts, skipped = [], np.zeros(len(gradient), bool)
-        for row, marked in enumerate(np.broadcast_to(doubts, gradient.shape)):
+        for row, marked in enumerate(np.broadcast_to(degenerate, gradient.shape)):
             places = self._places(name, row, marked) if marked.any() else []
             skipped[row] = places is None
             shifts += [Shift(name, row, place) for place in places or ()]

@@ -88,10 +88,10 @@ class _Normal:
         parts = trust * self._std
         spread = np.hypot.reduce(parts)
 
-        def pull_back(upstream: Array) -> Array:
+        def vjp(upstream: Array) -> Array:
             return self._mean * upstream.sum(0) + self._std * divide(parts, spread) * (self._noise @ upstream)
 
-        return (trust * self._mean).sum(0) + spread * self._noise[:, None], pull_back
+        return (trust * self._mean).sum(0) + spread * self._noise[:, None], vjp
 
 
 @lru_cache(maxsize=16)

@@ -83,14 +83,14 @@ class _Average:
         if excess is not None:
             samples += np.einsum("hk,hkn->nk", majority, excess)
 
-        def pull_back(upstream: Array) -> Array:
+        def vjp(upstream: Array) -> Array:
             upstream = upstream.T if len(samples) > 1 else upstream.sum(0)[:, None]
             if excess is None:
                 return np.vecdot(self._inside, upstream)
             in_majority = np.vecdot(excess, upstream) * (majority > 0)
             return np.vecdot(self._inside, upstream) + 2 * in_majority - in_majority.sum(0)
 
-        return np.ascontiguousarray(np.broadcast_to(samples, (self._count, trust.shape[1]))), pull_back
+        return np.ascontiguousarray(np.broadcast_to(samples, (self._count, trust.shape[1]))), vjp
 
     def _let_through(self, trust: Array) -> Array | None:
         if self._outside is None or not (self._outside & (2 * trust > trust.sum(0))).any():

@@ -64,8 +64,8 @@ def _through(
     in_allocation: Array,
 ) -> Parameters:
     in_samples, gradient = to_samples(in_allocation), Parameters()
-    for correction, pull_back in reversed(corrections.items()):
-        in_samples, own = pull_back(in_samples)
+    for correction, vjp in reversed(corrections.items()):
+        in_samples, own = vjp(in_samples)
         gradient |= {parameter_name(horizon, correction, name): value for name, value in own.items()}
     return gradient | {"trust": to_trust(in_samples) * horizon.forecast.present}
 

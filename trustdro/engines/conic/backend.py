@@ -52,7 +52,7 @@ class DualRequest:
     uneven: bool = False  # whether the largest entries matter, even if most are far smaller
     least_dual: Callable[[], float] = float
     stages: Any = None
-    carries: Callable[[Stages, Array], Pulled] = Stages.pull_back
+    carries: Callable[[Stages, Array], Pulled] = Stages.vjp
 
 
 class ClarabelBackend(SolverInterface):

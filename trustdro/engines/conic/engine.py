@@ -38,10 +38,10 @@ class _ConicResult:
         for row, instance in instances.items():
             self.allocation[row], self._duals[row] = instance.allocation.detach().numpy(), instance.duals
 
-    def doubts(self, names: Collection[str]) -> Inputs:
+    def degenerate(self, names: Collection[str]) -> Inputs:
         doubts = {name: np.zeros(self._inputs[name].shape, bool) for name in names}
         for row, instance in self._instances.items():
-            for name, mask in instance.doubts(names).items():
+            for name, mask in instance.degenerate(names).items():
                 doubts[name][row] = mask
         return doubts
 
@@ -60,11 +60,11 @@ class _ConicResult:
                 prices[row] = instance.price()
         return prices
 
-    def pull_back(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
+    def vjp(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
         gradients = {name: np.zeros(self._inputs[name].shape) for name in names}
         for row, instance in self._instances.items():
             of_x, of_value = (None if values is None else values[row] for values in (of_allocation, of_cost))
-            for name, values in instance.pull_back(of_x, of_value, names).items():
+            for name, values in instance.vjp(of_x, of_value, names).items():
                 gradients[name][row] = values
         return gradients
 
@@ -105,11 +105,11 @@ class ConicEngine:
         self._compiled = lru_cache(maxsize=8)(lambda *shape: Compiled(problem, *shape))
 
     @property
-    def referee(self) -> Engine:
+    def reference(self) -> Engine:
         return self if ExactEngine.obstacle(self._problem) else ExactEngine(self._problem)
 
     @staticmethod
-    def most_doubts(entries: int) -> int:
+    def most_degenerate(entries: int) -> int:
         return max(2000 // entries, 4)
 
     def __call__(self, inputs: Inputs, differentiated: Collection[str]) -> _ConicResult:

@@ -85,7 +85,7 @@ class Instance:
     def price(self) -> float:
         return self._report.least_dual() if "budget" in self._inputs else 0.0
 
-    def pull_back(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
+    def vjp(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
         """A budget on a kink has no one derivative, so the cost's is the price of more budget."""
         try:
             gradients, self._stuck = self._gradients(self.allocation, of_allocation, names), False
@@ -95,7 +95,7 @@ class Instance:
             gradients, self._stuck = {name: np.full(self._inputs[name].shape, np.nan) for name in names}, True
         return gradients
 
-    def doubts(self, names: Collection[str]) -> Inputs:
+    def degenerate(self, names: Collection[str]) -> Inputs:
         """The entries that would change which constraints bind, and the costs and weights that are zero."""
         stages, inputs = self._report.stages, self._inputs
         if self._stuck or stages.borderline:
@@ -108,7 +108,7 @@ class Instance:
         try:
             upsets = self._gradients(self.allocation, np.ones(self.allocation.shape), names)
         finally:
-            self._report.carries = Stages.pull_back
+            self._report.carries = Stages.vjp
         if "samples" in names:
             upsets["samples"] = summed_over_equals(inputs["samples"], upsets["samples"])
         if "weights" in names:  # a caller's are divided by their sum

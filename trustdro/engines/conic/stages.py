@@ -52,7 +52,7 @@ class Stages:
         ):
             raise SolveError("breaking ties raised the cost, so the optimal decisions were not found")
 
-    def pull_back(self, in_x: Array) -> Pulled:
+    def vjp(self, in_x: Array) -> Pulled:
         """Carry a gradient in ``x`` back to the program's data."""
         first, second, back = self._first, self._second, np.argsort(self._order)
         point = np.append(self.x, 1.0)

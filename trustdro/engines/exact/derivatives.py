@@ -211,7 +211,7 @@ class Gradients:
             self.add("under_cost", in_kinks * (up - shift) / self.regions.total)
             self.add("over_cost", -in_kinks * (down + shift) / self.regions.total)
             self._to_scale(in_kinks * self._kink_rate * self.state.lambda_[:, None])
-        for name, values in cut.pull_back(in_kinks * self._kink_slope, self.names).items():
+        for name, values in cut.vjp(in_kinks * self._kink_slope, self.names).items():
             self.add(name, values)
 
     def _through_costs_of_lambda(self, in_lambda: Array, in_kinks: Array) -> None:

@@ -64,10 +64,10 @@ class _Solved:
     def _roles(self) -> Roles:
         return Roles(self._optimum)
 
-    def doubts(self, names: Collection[str]) -> Inputs:
+    def degenerate(self, names: Collection[str]) -> Inputs:
         return Doubts(self._optimum, self._roles).of(names)
 
-    def pull_back(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
+    def vjp(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
         gradients = Gradients(self._optimum, self._roles, names)
         if of_allocation is not None:
             gradients.of_allocation(of_allocation)
@@ -87,11 +87,11 @@ class ExactEngine:
         self._last: Regions | None = None
 
     @property
-    def referee(self) -> "ExactEngine":
+    def reference(self) -> "ExactEngine":
         return self
 
     @staticmethod
-    def most_doubts(entries: int) -> int:
+    def most_degenerate(entries: int) -> int:
         return max(20_000_000 // entries, 4)
 
     @staticmethod

@@ -40,7 +40,7 @@ class Cut:
     sample: Array
     steepness: ClassVar[float] = 0.0  # how fast it grows with that mass
 
-    def pull_back(self, in_sample: Array, names: set[str]) -> Inputs:
+    def vjp(self, in_sample: Array, names: set[str]) -> Inputs:
         """The samples that equal this one share its gradient by weight."""
         if "samples" not in names:
             return {}

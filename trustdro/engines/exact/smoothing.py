@@ -81,7 +81,7 @@ class Window:
         """The samples, shape (B, N, K), that reach the demand."""
         return np.abs(self.samples.given - self.demand[:, None]) <= (1 + 1e-9) * self.samples.width[:, None]
 
-    def pull_back(self, in_sample: Array, names: set[str]) -> Inputs:
+    def vjp(self, in_sample: Array, names: set[str]) -> Inputs:
         """At a fixed mass, the demand moves with the window's mean, and with h by the offset."""
         in_demand = in_sample * self._inside
         found = {"smoothing": in_demand * self.offset}

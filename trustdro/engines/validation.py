@@ -14,7 +14,7 @@ from trustdro.validation import Array
 LARGE = 100_000  # entries
 
 
-def screened(problem: Problem, inputs: Inputs) -> Inputs:
+def validated(problem: Problem, inputs: Inputs) -> Inputs:
     """Refuse values that no problem can have, and return what an engine takes."""
     lowest = {name: _least(name, values) for name, values in inputs.items()}
     batch, _, regions = inputs["samples"].shape
@@ -85,16 +85,16 @@ def _least(name: str, values: Array) -> float:
     return least
 
 
-class Screening:
-    """What was ``given``, the engine's ``inputs`` that `screened` makes of it, and the way back."""
+class Validated:
+    """What was ``given``, the engine's ``inputs`` that `validated` makes of it, and the way back."""
 
     def __init__(self, problem: Problem, given: Inputs) -> None:
-        self.given, self.inputs = given, screened(problem, given)
+        self.given, self.inputs = given, validated(problem, given)
         self._shared_with_moved = False
 
     def gradients(self, solved: Solved, upstream: Upstream, names: Collection[str]) -> Inputs:
         given, inputs = self.given, self.inputs
-        found = solved.pull_back(upstream[0], upstream[1], [name for name in names if name in inputs])
+        found = solved.vjp(upstream[0], upstream[1], [name for name in names if name in inputs])
         if "weights" in names:  # through w / sum(w)
             along = np.vecdot(found["weights"], inputs["weights"])[:, None]
             found["weights"] = (found["weights"] - along) / given["weights"].sum(-1, keepdims=True)
@@ -109,17 +109,17 @@ class Screening:
                 found[name] = found[name].sum(-1, keepdims=True)
         return found
 
-    def doubts(self, solved: Solved, gradients: Inputs) -> Inputs:
+    def degenerate(self, solved: Solved, gradients: Inputs) -> Inputs:
         """The engine's about these gradients, and those at a wall or at a radius or smoothing of zero."""
-        doubts = solved.doubts([name for name in gradients if name in self.inputs])
+        degenerate = solved.degenerate([name for name in gradients if name in self.inputs])
         for name in gradients.keys() & {"radius", "smoothing"}:
-            doubts[name] = doubts.get(name, False) | (self.given[name] == 0)
+            degenerate[name] = degenerate.get(name, False) | (self.given[name] == 0)
         if "samples" in gradients and self._shared_with_moved:
-            doubts["samples"] = doubts["samples"] | (self._crowded() & (gradients["samples"] != 0))
-        for name in doubts.keys() & BY_REGION:
+            degenerate["samples"] = degenerate["samples"] | (self._crowded() & (gradients["samples"] != 0))
+        for name in degenerate.keys() & BY_REGION:
             if self.given[name].shape[-1] == 1:
-                doubts[name] = np.logical_or.reduce(doubts[name], -1, keepdims=True)
-        return {name: mask for name, mask in doubts.items() if mask.any()}
+                degenerate[name] = np.logical_or.reduce(degenerate[name], -1, keepdims=True)
+        return {name: mask for name, mask in degenerate.items() if mask.any()}
 
     def _crowded(self) -> Array:
         """The samples that were given on a wall onto which others were moved."""
