@@ -14,8 +14,8 @@ from oracles import columns, literal_lp, random_instance
 from scipy.stats import norm
 
 import trustdro as td
-from trustdro.engines.exact import market
 from trustdro.engines.exact import samples as ranking
+from trustdro.engines.exact import subproblem
 from trustdro.studies.wildfire import PAPER_BIAS, wildfire_problem
 
 both = pytest.mark.parametrize("engine", ["exact", "cvxpylayers"])
@@ -112,7 +112,7 @@ def test_a_batch_is_its_instances_one_by_one(seed):
 def test_the_price_search_of_large_problems_agrees(seed, monkeypatch):
     problem, samples = random_instance(seed)
     listed = problem.solve(samples)
-    monkeypatch.setattr(market, "PROBE_ENTRIES", 0)
+    monkeypatch.setattr(subproblem, "PROBE_ENTRIES", 0)
     monkeypatch.setattr(ranking, "BLOCK_ENTRIES", 0)
     searched = replace(problem).solve(samples)
     np.testing.assert_allclose(searched.allocation, listed.allocation, atol=1e-12 * np.abs(samples).max())

@@ -70,7 +70,7 @@ def in_packs(problem: Any, samples: Any, allocation: Array) -> Array:
     limit = None if budget is None else np.array([max(budget, values.min_shipment @ values.usage)])
     ranked = Samples(points[None])
     optimum = Optimum(Instances(Regions(values, problem.order), ranked, np.array([problem.radius]), limit))
-    kinks, packed = optimum.above.moves.kink(ranked.values[0, :, 1:].T), values.pack_size > 0
+    kinks, packed = optimum.above.transport.kink(ranked.values[0, :, 1:].T), values.pack_size > 0
     rounded = np.array(allocation, float)
     rounded[packed] = values.pack_size[packed] * _best_counts(values, kinks, rounded, budget)
     if packed.all() or budget is None:

@@ -1,4 +1,4 @@
-"""The exact engine: one sort per region, one price for the budget, one lambda for the ball."""
+"""The exact engine: one sort per region, and a search on the duals of the budget and the ball."""
 
 from trustdro.engines.exact.engine import ExactEngine
 

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from trustdro.engines.base import Failures, Inputs
+from trustdro.engines.exact.active_set import ActiveSet
+from trustdro.engines.exact.degeneracy import Degeneracy
 from trustdro.engines.exact.derivatives import Gradients
-from trustdro.engines.exact.doubts import Doubts
-from trustdro.engines.exact.multiplier import Instances, runs_away
+from trustdro.engines.exact.multiplier import Instances, is_unbounded
 from trustdro.engines.exact.optimum import Optimum
-from trustdro.engines.exact.regions import PLAIN, Regions
-from trustdro.engines.exact.roles import Roles
+from trustdro.engines.exact.regions import UNIT_METRIC, Regions
 from trustdro.engines.exact.samples import Samples, WeightedSamples
 from trustdro.engines.exact.smoothing import Smoothed
 from trustdro.errors import InputError
@@ -33,12 +33,12 @@ def regions_of(problem: Problem, inputs: Inputs, own: Regions | None = None) -> 
     given = {name: inputs[name] for name in own.values._fields if name in inputs}
     if not given and "metric" not in inputs:
         return own
-    return Regions(own.values._replace(**given), own.order, inputs.get("metric", PLAIN))
+    return Regions(own.values._replace(**given), own.order, inputs.get("metric", UNIT_METRIC))
 
 
 def without_optimum(instances: Instances) -> Failures:
     message = "the problem is unbounded: with no over cost, budget or upper end, more is always better"
-    return {row: InputError(message) for row in np.flatnonzero(runs_away(instances)).tolist()}
+    return {row: InputError(message) for row in np.flatnonzero(is_unbounded(instances)).tolist()}
 
 
 class _Solved:
@@ -61,14 +61,14 @@ class _Solved:
         return np.zeros((len(self.allocation), 0))
 
     @cached_property
-    def _roles(self) -> Roles:
-        return Roles(self._optimum)
+    def _active(self) -> ActiveSet:
+        return ActiveSet(self._optimum)
 
     def degenerate(self, names: Collection[str]) -> Inputs:
-        return Doubts(self._optimum, self._roles).of(names)
+        return Degeneracy(self._optimum, self._active).of(names)
 
     def vjp(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
-        gradients = Gradients(self._optimum, self._roles, names)
+        gradients = Gradients(self._optimum, self._active, names)
         if of_allocation is not None:
             gradients.of_allocation(of_allocation)
         if of_cost is not None:

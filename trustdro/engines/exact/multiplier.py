@@ -1,7 +1,7 @@
-"""The search for lambda.
+"""The search for lambda, the dual of the Wasserstein ball.
 
-The optimal cost is convex in lambda. Its slope is ``radius**order`` less what the worst case would move at
-that price. The slope jumps at the regions' costs (at order 1), where the budget price steps, and where a kink
+The optimal cost is convex in lambda. Its slope is ``radius**order`` less the cost of the worst-case
+transport. The slope jumps at the regions' costs (at order 1), where the budget price jumps, and where a kink
 crosses a bound. Between the jumps it is smooth, and without smoothing it is constant at order 1.
 """
 
@@ -10,17 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from trustdro.engines.exact.clearing import SmoothMarket
-from trustdro.engines.exact.market import Market, Split
-from trustdro.engines.exact.moves import STILL, FirstOrder, Moves, moves_at
+from trustdro.engines.exact.budget_dual import SmoothSubproblem
 from trustdro.engines.exact.regions import Regions
 from trustdro.engines.exact.samples import Samples
 from trustdro.engines.exact.smoothing import Smoothed
+from trustdro.engines.exact.subproblem import PrimalDual, Subproblem
+from trustdro.engines.exact.transport import INFINITE, FirstOrder, Transport, transport_at
 from trustdro.errors import SolveError
 from trustdro.validation import Array
 
 CLOSE = 1e-13  # the relative distance at which two values of lambda count as one
-FLAT = 1e-12  # the share of the allowance below which a slope is rounding
+FLAT = 1e-12  # the share of ``radius**order`` below which a slope is round-off
 MOST_STEPS = 400
 
 
@@ -32,145 +32,145 @@ class Instances:
     budget: Array | None
 
     @cached_property
-    def allowance(self) -> Array:
+    def radius_p(self) -> Array:
+        """The radius to the power p, the order: the limit on the transport cost."""
         return self.radius**self.regions.order
 
-    def market(self, lambda_: Array) -> Market | SmoothMarket:
-        samples, moves = self.samples, moves_at(self.regions, lambda_)
-        return SmoothMarket(samples, moves) if isinstance(samples, Smoothed) else Market(samples, moves)
+    def subproblem(self, lambda_: Array) -> Subproblem | SmoothSubproblem:
+        samples, transport = self.samples, transport_at(self.regions, lambda_)
+        if isinstance(samples, Smoothed):
+            return SmoothSubproblem(samples, transport)
+        return Subproblem(samples, transport)
 
 
 class Iterate:
     """The optimal allocation at one lambda per instance."""
 
     def __init__(self, instances: Instances, lambda_: Array, near: Array | None = None) -> None:
-        self.instances, self.lambda_, self.market = instances, lambda_, instances.market(lambda_)
-        self.moves = self.market.moves
-        self.split: Split = self.market.split(instances.budget, near)
+        self.instances, self.lambda_, self.subproblem = instances, lambda_, instances.subproblem(lambda_)
+        self.transport = self.subproblem.transport
+        self.point: PrimalDual = self.subproblem.solve(instances.budget, near)
 
     @cached_property
     def bound_masses(self) -> tuple[Array, Array]:
-        """The least and the most that the bounds let a region oversupply."""
-        return self.market.bound_masses() if self.instances.regions.clipped else (np.zeros(1), np.ones(1))
+        """The least and the greatest `overage` that the bounds allow."""
+        return self.subproblem.bound_masses() if self.instances.regions.clipped else (np.zeros(1), np.ones(1))
 
     @cached_property
-    def oversupplied(self) -> Array:
+    def overage(self) -> Array:
         """The mass, counted from the least sample, that the dual solution puts on the over-cost piece."""
         least, most = self.bound_masses
-        return np.minimum(np.maximum(self.instances.regions.covered(self.split.price), least), most)
+        return np.minimum(np.maximum(self.instances.regions.fractile(self.point.price), least), most)
 
     @property
     def on_kink(self) -> Array:
-        split = self.split
-        return ~split.free & (split.mass > 0) & self.instances.regions.within(split.allocation)
+        point = self.point
+        return ~point.free & (point.mass > 0) & self.instances.regions.within(point.allocation)
 
     @cached_property
-    def moves_from_below(self) -> Moves:
+    def left_transport(self) -> Transport:
         regions = self.instances.regions
-        return FirstOrder(regions, self.lambda_, from_below=True) if regions.order == 1 else self.moves
+        return FirstOrder(regions, self.lambda_, from_below=True) if regions.order == 1 else self.transport
 
     @cached_property
     def slope(self) -> Array:
-        """Of the optimal cost, just above this lambda."""
-        return self.instances.allowance - self.moves.moved(self.instances.samples, self.oversupplied)
+        """The right derivative of the optimal cost in lambda."""
+        return self.instances.radius_p - self.transport.cost(self.instances.samples, self.overage)
 
     @cached_property
-    def slope_from_below(self) -> Array:
-        if self.moves_from_below is self.moves:
+    def left_slope(self) -> Array:
+        if self.left_transport is self.transport:
             return self.slope
-        return self.instances.allowance - self.moves_from_below.moved(
-            self.instances.samples, self.oversupplied
-        )
+        return self.instances.radius_p - self.left_transport.cost(self.instances.samples, self.overage)
 
-    def rising(self, slope: Array, moves: Moves) -> Array:
+    def rising(self, slope: Array, transport: Transport) -> Array:
         """Whether a larger lambda is no better. Where the cost is flat, the tie rule decides."""
-        if (flat := np.abs(slope) <= FLAT * self.instances.allowance).any():
-            split, samples = self.split, self.instances.samples
-            served = split.allocation / samples.share
-            pull = self.instances.regions.usage * (served - (served * split.free).max(-1, keepdims=True))
-            slope = np.where(flat, (pull * moves.kink_rate(split.cut.sample) * self.on_kink).sum(-1), slope)
+        if (flat := np.abs(slope) <= FLAT * self.instances.radius_p).any():
+            point, samples = self.point, self.instances.samples
+            ratios = point.allocation / samples.share
+            gradient = self.instances.regions.usage * (ratios - (ratios * point.free).max(-1, keepdims=True))
+            rate = transport.kink_rate(point.quantile.sample)
+            slope = np.where(flat, (gradient * rate * self.on_kink).sum(-1), slope)
         return slope >= 0
 
-    def verdict(self) -> tuple[Array, Array]:
+    def optimality(self) -> tuple[Array, Array]:
         """Whether the optimal lambda is this one or less, and whether it is this one."""
-        regions, allowance = self.instances.regions, self.instances.allowance
+        regions, radius_p = self.instances.regions, self.instances.radius_p
         if regions.order == 2:
-            return self.slope >= 0, (np.abs(self.slope) <= FLAT * allowance) | (
+            return self.slope >= 0, (np.abs(self.slope) <= FLAT * radius_p) | (
                 (self.lambda_ == 0) & (self.slope >= 0)
-            ) | (allowance == 0)
-        rising = self.rising(self.slope, self.moves)
-        lowest = (self.lambda_ <= regions.least_lambda) | ~self.rising(
-            self.slope_from_below, self.moves_from_below
-        )
-        return rising, (rising & lowest) | (allowance == 0)
+            ) | (radius_p == 0)
+        rising = self.rising(self.slope, self.transport)
+        lowest = (self.lambda_ <= regions.min_lambda) | ~self.rising(self.left_slope, self.left_transport)
+        return rising, (rising & lowest) | (radius_p == 0)
 
 
-def runs_away(instances: Instances) -> Array:
+def is_unbounded(instances: Instances) -> Array:
     """The instances without an optimum: their cost is least at lambda = 0, where an amount is infinite."""
     regions, none = instances.regions, np.zeros(len(instances.radius), bool)
     if regions.order == 1 or instances.budget is not None:
         return none
     if not (
-        limitless := ((regions.over == 0) & np.isinf(regions.upper) & np.isinf(regions.high)).any(-1)
+        unlimited := ((regions.over == 0) & np.isinf(regions.upper) & np.isinf(regions.high)).any(-1)
     ).any():
         return none
-    slope = Iterate(instances, regions.top_lambda / STILL + none).slope
-    return limitless & (slope > FLAT * instances.allowance)
+    slope = Iterate(instances, regions.max_lambda / INFINITE + none).slope
+    return unlimited & (slope > FLAT * instances.radius_p)
 
 
 def search(instances: Instances) -> tuple[Iterate, Iterate]:
-    """Return the states on the two sides of the optimal lambda.
+    """Return the iterates on the two sides of the optimal lambda.
 
     They are one, unless the slope jumps between them.
     """
-    regions, allowance = instances.regions, instances.allowance
-    state = Iterate(instances, _start(regions, allowance))
-    if not allowance.any() or regions.still:
+    regions, radius_p = instances.regions, instances.radius_p
+    state = Iterate(instances, _start(regions, radius_p))
+    if not radius_p.any() or regions.fixed_kinks:
         return state, state
     bracket, states = _Bracket(instances), [state]
     for _ in range(MOST_STEPS):
         if bracket.narrow(state):
             break
-        state = Iterate(instances, bracket.guess(state), state.split.price)
+        state = Iterate(instances, bracket.guess(state), state.point.price)
         states = [*states[-3:], state]
     else:
         raise SolveError(f"the search for lambda did not end in {MOST_STEPS} steps")
 
     def at(lambda_: Array) -> Iterate:
         known = (other for other in states if np.array_equal(other.lambda_, lambda_))
-        return next(known, None) or Iterate(instances, lambda_, state.split.price)
+        return next(known, None) or Iterate(instances, lambda_, state.point.price)
 
     above = at(bracket.ends[1])
     return above if np.array_equal(*bracket.ends) else at(bracket.ends[0]), above
 
 
-def _start(regions: Regions, allowance: Array) -> Array:
-    """At order 2 this is the optimum without walls or a budget."""
+def _start(regions: Regions, radius_p: Array) -> Array:
+    """At order 2 this is the optimum with an unbounded support and no budget."""
     if regions.order == 1:
-        return regions.top_lambda + 0 * allowance
+        return regions.max_lambda + 0 * radius_p
     product = (regions.under * regions.over / regions.scale).sum(-1)
     free = np.where(product > 0, product, (regions.total**2 / regions.scale).max(-1)) / (
-        4 * np.where(allowance > 0, allowance, np.inf)
+        4 * np.where(radius_p > 0, radius_p, np.inf)
     )
-    return np.where(allowance > 0, np.sqrt(free), STILL * regions.top_lambda)
+    return np.where(radius_p > 0, np.sqrt(free), INFINITE * regions.max_lambda)
 
 
 class _Bracket:
     """For each instance, a lambda below the optimum and one above, each with its slope and budget price."""
 
     def __init__(self, instances: Instances) -> None:
-        count, self._instances = len(instances.allowance), instances
+        count, self._instances = len(instances.radius_p), instances
         self.ends, self._slopes, self._prices = np.full((3, 2, count), np.nan)
         self._widths, self._margin = [np.full(count, np.inf)] * 4, np.full(count, 0.4 * CLOSE)
         self._done = np.zeros(count, bool)
 
     def narrow(self, state: Iterate) -> bool:
-        """Take a state in. Returns whether every instance is settled."""
-        rising, optimal = state.verdict()
+        """Replace one end by this iterate. Returns whether every instance has converged."""
+        rising, optimal = state.optimality()
         sides = np.array([~rising | optimal, rising | optimal]) & ~self._done
         self.ends = np.where(sides, state.lambda_, self.ends)
-        self._slopes = np.where(sides, [state.slope, state.slope_from_below], self._slopes)
-        self._prices = np.where(sides, state.split.price, self._prices)
+        self._slopes = np.where(sides, [state.slope, state.left_slope], self._slopes)
+        self._prices = np.where(sides, state.point.price, self._prices)
         self._widths = [*self._widths[1:], np.nan_to_num(self.ends[1] - self.ends[0], nan=np.inf)]
         self._done = self._widths[-1] <= CLOSE * self.ends[1]
         return bool(self._done.all())
@@ -178,10 +178,10 @@ class _Bracket:
     def guess(self, state: Iterate) -> Array:
         """The lambda to try next.
 
-        Holding the state's budget price overshoots, so it soon gives the other end.
+        Keeping the iterate's budget price fixed overshoots, so it soon gives the other end.
         """
         instances, (low, high), width = self._instances, self.ends, self._widths[-1]
-        own = state.moves.best_lambda(instances.samples, state.oversupplied, instances.allowance)
+        own = state.transport.best_lambda(instances.samples, state.overage, instances.radius_p)
         with np.errstate(all="ignore"):  # an end that is not known yet is NaN
             inside = (low < own) & (own < high) & (np.abs(own - state.lambda_) < width / 2)
             guess = (
@@ -205,23 +205,23 @@ class _Bracket:
         )
         if regions.order == 1:
             breaks = regions.breaks[0]
-            below = np.maximum((breaks * (breaks < last[:, None])).max(-1), regions.least_lambda)
+            below = np.maximum((breaks * (breaks < last[:, None])).max(-1), regions.min_lambda)
             return np.where(own < last, own, below)
         lowered = np.maximum(
-            np.minimum(own, last * (1 - step)), np.where(regions.least_lambda > 0, 1e-3 * last, 0.0)
+            np.minimum(own, last * (1 - step)), np.where(regions.min_lambda > 0, 1e-3 * last, 0.0)
         )
         return np.where(
             downwards, lowered, np.maximum(own, last * np.where(own < last * (1 - CLOSE), 2.0, 1 + step))
         )
 
     def _interpolated(self) -> Array:
-        """Where the price that levels the slope just spends the budget, or else the slope's chord is 0."""
+        """Where the price that zeroes the slope just spends the budget, or else the secant step."""
         instances, (low, high) = self._instances, self.ends
         share = self._slopes[0] / (self._slopes[0] - self._slopes[1])
         if instances.budget is not None and (self._prices[0] != self._prices[1]).any():
             price = np.nan_to_num(self._prices[0] + share * (self._prices[1] - self._prices[0]))
-            markets = (instances.market(np.nan_to_num(end, nan=1.0)) for end in self.ends)
-            first, second = (market.spent(price) - instances.budget * (1 + 1e-14) for market in markets)
+            subproblems = (instances.subproblem(np.nan_to_num(end, nan=1.0)) for end in self.ends)
+            first, second = (each.spent(price) - instances.budget * (1 + 1e-14) for each in subproblems)
             share = np.where((first * second <= 0) & (first != second), first / (first - second), share)
         if instances.regions.order == 2:  # kinks move in proportion to 1 / lambda
             return np.where(low > 0, 1 / ((1 - share) / low + share / high), share * high)
@@ -234,14 +234,14 @@ class _Bracket:
         """
         (low, high), regions = self.ends, self._instances.regions
         step = np.minimum(self._margin * high, (high - low) / 2)
-        kept = np.clip(guess, low + step, high - step)
+        clipped = np.clip(guess, low + step, high - step)
         self._margin = np.where(
-            (kept != guess) & np.isfinite(self._widths[-1]), 8 * self._margin, self._margin
+            (clipped != guess) & np.isfinite(self._widths[-1]), 8 * self._margin, self._margin
         )
         if regions.order == 2:
-            return kept
+            return clipped
         breaks = regions.breaks[0] + np.zeros((len(guess), 1))
         apart = np.where(
             (low[:, None] < breaks) & (breaks < high[:, None]), np.abs(breaks - guess[:, None]), np.inf
         )
-        return np.where(np.isfinite(apart.min(-1)), breaks[np.arange(len(guess)), apart.argmin(-1)], kept)
+        return np.where(np.isfinite(apart.min(-1)), breaks[np.arange(len(guess)), apart.argmin(-1)], clipped)

@@ -13,9 +13,9 @@ from trustdro.engines.base import Inputs
 from trustdro.problem.allocation import smallest_mean
 from trustdro.validation import Array
 
-BLOCK_ENTRIES = 32_000  # this many samples stay in the processor's cache while they are turned and sorted
+BLOCK_ENTRIES = 32_000  # this many samples stay in the processor's cache while they are transposed and sorted
 MASS_BITS = 40  # of the whole numbers in which weighted ranks are looked up
-TIE = 1e-11  # masses that differ by less than this are tied; it absorbs rounding only
+TIE = 1e-11  # masses that differ by less than this are tied; it absorbs round-off only
 
 
 def ratio(top: Array, bottom: Array) -> Array:
@@ -23,22 +23,22 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 
 class Nodes(NamedTuple):
-    """A part of each sample that lies on one piece of the loss. Shapes (N, B, K)."""
+    """Quadrature nodes: a part of each sample that lies on one piece of the loss. Shapes (N, B, K)."""
 
     value: Array
     share: Any
-    down: bool  # on the over-cost piece, where the adversary moves it down
-    inside: bool = True  # or moved onto the support
+    down: bool  # on the over-cost piece, where the worst case moves it down
+    inside: bool = True  # or projected onto the support
     offset: Any = 0.0  # from its sample, in half-widths of the smoothing
 
 
 @dataclass(eq=False)
-class Cut:
+class Quantile:
     """The least ``sample``, shape (B, K), up to which the samples have some mass."""
 
     samples: "Samples"
     sample: Array
-    steepness: ClassVar[float] = 0.0  # how fast it grows with that mass
+    slope: ClassVar[float] = 0.0  # its derivative in that mass
 
     def vjp(self, in_sample: Array, names: set[str]) -> Inputs:
         """The samples that equal this one share its gradient by weight."""
@@ -103,8 +103,8 @@ class Samples:
         """`mass` for a run of ranks, on the last axis."""
         return np.arange(self.count + 1)[ranks] / self.count
 
-    def cut(self, mass: Array) -> Cut:
-        return Cut(self, self.at(self.rank(mass - TIE)))
+    def quantile(self, mass: Array) -> Quantile:
+        return Quantile(self, self.at(self.rank(mass - TIE)))
 
     def count_where(self, holds: Callable[[Array], Array], rows: Array) -> Array:
         """The last rank at which something ``holds`` that fails from there on, in these of the `rows`."""
@@ -173,8 +173,8 @@ class Samples:
         """Which of the unsorted samples make up the least ``mass``. Equal samples have equal shares."""
         edge = self.at(np.maximum(self.rank(mass - 1e-13), 1))
         less, equal = self.unsorted < edge, self.unsorted == edge
-        room = (self.weights * equal).sum(0)
-        return less + equal * ((mass - (self.weights * less).sum(0)) / np.where(room > 0, room, np.inf))
+        tied = (self.weights * equal).sum(0)
+        return less + equal * ((mass - (self.weights * less).sum(0)) / np.where(tied > 0, tied, np.inf))
 
     @cached_property
     def mean(self) -> Array:

@@ -1,4 +1,4 @@
-"""Samples that are each spread evenly over ``[s - h, s + h]``, and then moved onto the support.
+"""Samples that are each spread evenly over ``[s - h, s + h]``, and then projected onto the support.
 
 The distribution function is piecewise linear. Between two of its knots the same run of sorted samples, the
 *window*, lies within h of the demand t. With the mass M below the window and the mass W in it,
@@ -43,39 +43,39 @@ class Ranks(NamedTuple):
 
 @dataclass(eq=False)
 class Window:
-    """The `Cut` of smoothed samples, at the least demand where F reaches a mass. Shapes (B, K)."""
+    """The `Quantile` of smoothed samples, at the least demand where F reaches a mass. Shapes (B, K)."""
 
     samples: "Smoothed"
     rank: Array  # of the sample that holds this mass, or 0 if there is none to hold
     run: Ranks
     offset: Array
-    demand: Array  # before it is moved onto the support
+    demand: Array  # before it is projected onto the support
 
     @cached_property
     def sample(self) -> Array:
-        return self.samples.kept(self.demand) * (self.rank > 0)
+        return self.samples.project(self.demand) * (self.rank > 0)
 
     @cached_property
     def _inside(self) -> Array:
         return (self.sample == self.demand) & (self.rank > 0)
 
     @property
-    def steepness(self) -> Array:
+    def slope(self) -> Array:
         return ratio(2 * self.samples.width * self._inside, self.run.mass)
 
     @property
     def on_knot(self) -> Array:
-        """Whether the window changes at this demand, or a wall begins.
+        """Whether the window changes at this demand, or the support ends there.
 
         The end of a window that a gap follows does not count: the demand stays there as the samples move.
         """
         samples, margin = self.samples, 1e-9 * self.samples.width
         start, end = samples.span(self.run, samples.centres.rows, samples.width)
-        start, end, *walls = (np.abs(self.demand - at) < margin for at in (start, end, *samples.walls))
+        start, end, *support = (np.abs(self.demand - at) < margin for at in (start, end, *samples.support))
         before, after = samples.neighbours(self.run, samples.centres.rows)
         start &= (self.run.first < self.run.last) | (self.run.first - before <= 2 * samples.width + margin)
         end &= (self.run.first < self.run.last) | (after - self.run.last <= 2 * samples.width + margin)
-        return (start | end | walls[0] | walls[1]) & (self.rank > 0)
+        return (start | end | support[0] | support[1]) & (self.rank > 0)
 
     def touching(self) -> Array:
         """The samples, shape (B, N, K), that reach the demand."""
@@ -98,16 +98,16 @@ class Smoothed:
 
     def __init__(self, centres: Samples, width: Array, regions: Regions) -> None:
         self.centres, self.width, self._regions = centres, width, regions
-        self.walls = regions.lower, regions.upper
+        self.support = regions.lower, regions.upper
         self.given, self.unsorted, self.weights = centres.given, centres.unsorted, centres.weights
 
     def take(self, rows: Array) -> "Smoothed":
         return Smoothed(self.centres.take(rows), self.width[rows], self._regions.take(rows))
 
-    def kept(self, demand: Array) -> Array:
+    def project(self, demand: Array) -> Array:
         return np.minimum(np.maximum(demand, self._regions.lower), self._regions.upper)
 
-    def cut(self, mass: Array, near: Window | None = None) -> Window:
+    def quantile(self, mass: Array, near: Window | None = None) -> Window:
         """The quantile lies within h of the unsmoothed one. The window ``near`` it is tried first."""
         rank, reached, mass = self.centres.rank(np.maximum(mass - TIE, TIE)), mass > TIE, np.maximum(mass, 0)
         anchor = self.centres.at(rank)
@@ -133,18 +133,18 @@ class Smoothed:
         """Newton's method on F, with a bracket from which each step cuts one window. Arrays are flat."""
         left, right, above_anchor = anchor - width, anchor + width, np.nextafter(anchor, np.inf)
         demand = np.clip(guess, left, right)
-        ranks, going = np.empty((2, len(rows)), np.intp), np.arange(len(rows))
-        while len(going):
-            h, t, own = width[going], demand[going], rows[going]
-            ends = np.minimum(t - h, anchor[going]), np.maximum(t + h, above_anchor[going])
+        ranks, pending = np.empty((2, len(rows)), np.intp), np.arange(len(rows))
+        while len(pending):
+            h, t, own = width[pending], demand[pending], rows[pending]
+            ends = np.minimum(t - h, anchor[pending]), np.maximum(t + h, above_anchor[pending])
             run = self._run(own, *self._count_below(own, np.stack(ends)))
-            ranks[:, going] = run.low, run.high
-            (start, end), step = self.span(run, own, h), run.mean + h * run.offset(mass[going])
-            left[going] = low = np.where(step > end, np.maximum(end, t), left[going])
-            right[going] = high = np.where(step < start, np.minimum(start, t), right[going])
-            demand[going] = np.where((low < step) & (step < high), step, (low + high) / 2)
+            ranks[:, pending] = run.low, run.high
+            (start, end), step = self.span(run, own, h), run.mean + h * run.offset(mass[pending])
+            left[pending] = low = np.where(step > end, np.maximum(end, t), left[pending])
+            right[pending] = high = np.where(step < start, np.minimum(start, t), right[pending])
+            demand[pending] = np.where((low < step) & (step < high), step, (low + high) / 2)
             wide = high - low > 1e-14 * (np.abs(t) + h)
-            going = going[((step < start) | (step > end)) & wide]
+            pending = pending[((step < start) | (step > end)) & wide]
         return self._run(rows, *ranks)
 
     def _count_below(self, rows: Array, limit: Array) -> Array:
@@ -169,7 +169,7 @@ class Smoothed:
         return before, after
 
     def mass_below(self, demand: Array) -> Array:
-        """F, before the samples are moved onto the support. Without a width, of those strictly below."""
+        """F, before the samples are projected onto the support. Without a width, of those strictly below."""
         rows = self.centres.rows
         run = self._run(rows, *self._count_below(rows, np.stack([demand - self.width, demand + self.width])))
         return run.mass_below + run.mass * self.share_up_to(demand, run.mean)
@@ -184,23 +184,25 @@ class Smoothed:
 
     def share_below(self, mass: Array, centres: Array | None = None) -> Array:
         """The part of each sample, by default of the unsorted ones, that makes up the least ``mass``."""
-        window = self.cut(mass)
+        window = self.quantile(mass)
         apart = self._in_widths(window.run.mean - (self.unsorted if centres is None else centres))
         return np.clip((1 + window.offset + apart) / 2, 0, 1)
 
-    def nodes(self, below: Array, bends: tuple[Array, ...], centres: Array | None = None) -> Iterator[Nodes]:
-        """Gauss's rule on the stretches between the walls, the ``bends`` and the share ``below``."""
+    def nodes(
+        self, below: Array, cutoffs: tuple[Array, ...], centres: Array | None = None
+    ) -> Iterator[Nodes]:
+        """Gauss's rule between the support's ends, the ``cutoffs`` and the share ``below``."""
         centres = self.unsorted if centres is None else centres
         for down in (True, False):
-            yield from self._nodes(centres, below, bends[down : down + 1], down=down)
+            yield from self._nodes(centres, below, cutoffs[down : down + 1], down=down)
 
     def _nodes(
-        self, centres: Array, below: Array, bends: tuple[Array, ...], *, down: bool
+        self, centres: Array, below: Array, cutoffs: tuple[Array, ...], *, down: bool
     ) -> Iterator[Nodes]:
         start, end = (0.0, below) if down else (below, 1.0)
-        lower, upper = self.walls
-        edges = [self.share_up_to(edge, centres) for edge in (lower, *map(self.kept, bends), upper)]
-        if not self.width.all():  # a sample on a wall is inside
+        lower, upper = self.support
+        edges = [self.share_up_to(edge, centres) for edge in (lower, *map(self.project, cutoffs), upper)]
+        if not self.width.all():  # a sample on an end of the support is inside
             edges[0] = np.where(self.width > 0, edges[0], centres < lower)
             edges[-1] = np.where(self.width > 0, edges[-1], centres <= upper)
         shares = [np.clip(edge, start, end) for edge in edges]
@@ -209,7 +211,7 @@ class Smoothed:
             if np.any(length := last - first):
                 for point in points if inside else GAUSS[1]:
                     offset = 2 * (first + point * length) - 1
-                    value = self.kept(centres + self.width * offset)
+                    value = self.project(centres + self.width * offset)
                     yield Nodes(value, length / (len(points) if inside else 1), down, inside, offset)
 
     def tail(self, mass: Array, limit: Array, *, down: bool) -> tuple[Array, Array]:
@@ -228,11 +230,11 @@ class Smoothed:
 
     def integral(self, mass: Array) -> Array:
         """``mass * t - E (t - demand)+``, with t the quantile."""
-        quantile = self.kept(self.cut(mass).demand)
+        quantile = self.project(self.quantile(mass).demand)
         return mass * quantile - self._beyond(quantile, down=True) + self._lifted
 
     def _beyond(self, limit: Array, *, down: bool) -> Array:
-        """How far the samples lie below a limit or above it on average, before the support holds them."""
+        """How far the samples lie below a limit or above it on average, before the projection."""
         sign = 1 if down else -1
         values, masses = self.centres.tail(None, limit + sign * self.width, down=down)
         width, excess = self.width[..., None], sign * (limit[..., None] - values)

@@ -1,6 +1,6 @@
 """The worst-case distribution of an allocation, in closed form.
 
-At a given lambda each sample moves to whichever piece pays more. The plans just below and just above the best
+At a given lambda each sample moves on the piece of greater loss. The plans just below and just above the best
 lambda move too far and not far enough, and the mix of the two that uses up the radius is the worst case.
 """
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from trustdro.engines.base import Inputs
 from trustdro.engines.exact.engine import instances_of, regions_of
-from trustdro.engines.exact.moves import FirstOrder, Moves, moves_at
 from trustdro.engines.exact.optimum import Optimum
 from trustdro.engines.exact.regions import Regions
+from trustdro.engines.exact.transport import FirstOrder, Transport, transport_at
 from trustdro.problem import Problem, WorstCase
 from trustdro.problem.base import newsvendor_loss
 from trustdro.problem.inputs import BOUNDS
@@ -33,59 +33,60 @@ def worst_case(problem: Problem, inputs: Inputs, weights: Array, allocation: Arr
     offsets = (2 * np.arange(parts)[:, None] + 1) / parts - 1
     atoms = problem.project((samples[:, None] + offsets * inputs["smoothing"]).reshape(-1, samples.shape[1]))
     near = _of_atoms(regions, atoms, weights.repeat(parts) / parts, allocation, radius)
-    held = regions_of(problem, inputs | dict.fromkeys(BOUNDS, allocation[None]))
-    supremum = Optimum(replace(instances_of(held, inputs), budget=None)).cost()[0]
+    fixed = regions_of(problem, inputs | dict.fromkeys(BOUNDS, allocation[None]))
+    supremum = Optimum(replace(instances_of(fixed, inputs), budget=None)).cost()[0]
     return replace(near, supremum=float(supremum), attained=False)
 
 
 def _of_atoms(
     regions: Regions, samples: Array, weights: Array, allocation: Array, radius: float
 ) -> WorstCase:
-    order, allowance = regions.order, radius**regions.order
+    order, radius_p = regions.order, radius**regions.order
 
     def expected(atoms: Array, weights: Array) -> float:
         return float(weights @ newsvendor_loss(atoms - allocation, regions.under, regions.over).sum(-1))
 
-    def plan(moves: Moves) -> tuple[Array, float]:
+    def plan(transport: Transport) -> tuple[Array, float]:
         """Each sample's move, and the mean of their costs of transport."""
-        up, down = moves.distances(samples)
-        step = np.where(moves.kink(samples) >= allocation, up, -down)
+        up, down = transport.distances(samples)
+        step = np.where(transport.kink(samples) >= allocation, up, -down)
         return step, float(weights @ (regions.scale * np.abs(step) ** order).sum(-1))
 
     if radius == 0:
         return WorstCase(
             samples.copy(), weights, expected(samples, weights), expected(samples, weights), True
         )
-    least = regions.least_lambda * (order == 1)
+    least = regions.min_lambda * (order == 1)
     most = (
-        regions.top_lambda if order == 1 else np.sqrt((regions.total**2 / regions.scale).sum(-1) / allowance)
+        regions.max_lambda if order == 1 else np.sqrt((regions.total**2 / regions.scale).sum(-1) / radius_p)
     )
     low, high = (
         least.view(np.int64),
-        (least if plan(moves_at(regions, least))[1] <= allowance else most).view(np.int64),
+        (least if plan(transport_at(regions, least))[1] <= radius_p else most).view(np.int64),
     )
     while high - low > 1:  # floats that are not negative are ordered like their bit patterns
         middle = low + (high - low) // 2
         low, high = (
-            (middle, high) if plan(moves_at(regions, middle.view(float)))[1] > allowance else (low, middle)
+            (middle, high) if plan(transport_at(regions, middle.view(float)))[1] > radius_p else (low, middle)
         )
-    moves = moves_at(regions, high.view(float))
-    supremum = float(moves.lambda_[0] * allowance + weights @ moves.costs(samples, allocation).sum(-1))
-    near, short = plan(moves)
+    transport = transport_at(regions, high.view(float))
+    losses = transport.losses(samples, allocation).sum(-1)
+    supremum = float(transport.lambda_[0] * radius_p + weights @ losses)
+    near, short = plan(transport)
     far, long = plan(
         FirstOrder(regions, low.view(float), from_below=True)
         if order == 1
-        else moves_at(regions, low.view(float))
+        else transport_at(regions, low.view(float))
     )
     attained = True
-    if long > allowance > short:
-        share = (allowance - short) / (long - short)
+    if long > radius_p > short:
+        share = (radius_p - short) / (long - short)
         atoms, weights = (
             np.vstack([samples + near, samples + far]),
             np.append((1 - share) * weights, share * weights),
         )
-    elif order == 1 and least > 0 and high == low and short < allowance:
-        atoms, weights, attained = _escape(moves, samples, weights, allocation, near, allowance - short)
+    elif order == 1 and least > 0 and high == low and short < radius_p:
+        atoms, weights, attained = _escape(transport, samples, weights, allocation, near, radius_p - short)
     else:
         atoms = samples + near
     atoms = np.clip(atoms, regions.lower, regions.upper)
@@ -93,20 +94,22 @@ def _of_atoms(
 
 
 def _escape(
-    moves: Moves, samples: Array, weights: Array, allocation: Array, step: Array, rest: float
+    transport: Transport, samples: Array, weights: Array, allocation: Array, step: Array, rest: float
 ) -> tuple[Array, Array, bool]:
     """Spend the rest of the radius towards an infinite end whose cost is lambda.
 
-    A sample that is on that piece already gains lambda a unit. Any other loses first, so only a little of it
-    goes.
+    The loss of a sample that is on that piece already rises by lambda a unit. Any other has a regret to make
+    up first, so only a little of its mass moves.
     """
-    regions, gap = moves.regions, moves.kink(samples) - allocation
-    open_up, open_down = np.split(regions.endless & (regions.per_move == moves.lambda_), 2, -1)
-    behind = np.stack([np.where(open_up, -gap, np.inf), np.where(open_down, gap, np.inf)]) * regions.total
-    side, row, column = np.unravel_index(behind.argmin(), behind.shape)
+    regions, gap = transport.regions, transport.kink(samples) - allocation
+    open_up, open_down = np.split(regions.infinite & (regions.scaled_costs == transport.lambda_), 2, -1)
+    regret = np.stack([np.where(open_up, -gap, np.inf), np.where(open_down, gap, np.inf)]) * regions.total
+    side, row, column = np.unravel_index(regret.argmin(), regret.shape)
     size = abs(samples[row, column]) + abs(allocation[column])
-    attained = behind.min() <= AT_KINK * regions.total[0, column] * size
-    mass = weights[row] if attained else FAR_MASS * min(weights[row], moves.lambda_[0] * rest / behind.min())
+    attained = regret.min() <= AT_KINK * regions.total[0, column] * size
+    mass = (
+        weights[row] if attained else FAR_MASS * min(weights[row], transport.lambda_[0] * rest / regret.min())
+    )
     atoms, weights = np.vstack([samples + step, samples[row] + step[row]]), np.append(weights, mass)
     further = rest / mass / np.broadcast_to(regions.scale, regions.total.shape)[0, column]
     atoms[-1, column] = samples[row, column] + (1, -1)[side] * (abs(step[row, column]) + further)
