@@ -28,11 +28,12 @@ def summed_over_equals(samples: Array, values: Array) -> Array:
 
 
 class Shift(NamedTuple):
-    """One entry of an input in one instance. Equal samples of a region share a gradient, and move with it."""
+    """One entry of an input in one instance, alone or ``together`` with its equals. Samples go by region."""
 
     name: str
     row: int
     place: int
+    together: bool
 
 
 class OneSided(NamedTuple):
@@ -68,40 +69,66 @@ class Slopes:
     def mend(self, name: str, gradient: Array, degenerate: Array, upstream: Array) -> Array:
         """Change a gradient's degenerate entries in place. One that is NaN becomes the mean of its slopes.
 
+        Equal entries then move together, since the slopes of each say nothing of their sum: a median of three
+        equal numbers has the slope 0 in each, and 1 in all. Equal samples share a gradient, and move only so.
         Returns the instances that have too many degenerate entries for this.
         """
-        shifts, skipped = [], np.zeros(len(gradient), bool)
-        for row, marked in enumerate(np.broadcast_to(degenerate, gradient.shape)):
-            places = self._places(name, row, marked) if marked.any() else []
-            skipped[row] = places is None
-            shifts += [Shift(name, row, place) for place in places or ()]
+        degenerate = np.broadcast_to(degenerate, gradient.shape)
+        found = [
+            self._shifts(name, row, marked) if marked.any() else [] for row, marked in enumerate(degenerate)
+        ]
+        for together in (False, True):
+            self._clip(
+                [shift for shifts in found for shift in shifts or () if shift.together == together],
+                gradient,
+                upstream,
+            )
+        return np.array([shifts is None for shifts in found])
+
+    def _clip(self, shifts: list[Shift], gradient: Array, upstream: Array) -> None:
         size = max(AT_ONCE // self._given["samples"][0].size, 1)
         for start in range(0, len(shifts), size):
             part = shifts[start : start + size]
             stated = np.array([gradient[shift.row][self._mask(shift)].sum() for shift in part])
             nearest = self._nearest(part, stated, upstream)
             for index in np.flatnonzero(nearest != stated):
-                mask = self._mask(part[index])
-                gradient[part[index].row, mask] = nearest[index] / mask.sum()
-        return skipped
+                shift = part[index]
+                mask = self._mask(shift)
+                parts = gradient[shift.row, mask]
+                unequal = shift.together and shift.name != "samples"
+                parts = (
+                    self._towards(shift, parts, nearest[index], upstream) if unequal else np.zeros_like(parts)
+                )
+                gradient[shift.row, mask] = parts + (nearest[index] - parts.sum()) / parts.size
 
-    def _places(self, name: str, row: int, marked: Array) -> list[int] | None:
-        """Of an instance's shifts, or None if there are too many."""
-        values = self._given[name][row]
-        if name == "samples" and marked.any(0).sum() > self._most:
-            return None
+    def _towards(self, group: Shift, parts: Array, total: float, upstream: Array) -> Array:
+        """The gradients in equal entries, as near to adding up to the total as their own slopes allow."""
+        places = np.flatnonzero(self._mask(group)).tolist()
+        members = [Shift(group.name, group.row, place, together=False) for place in places]
+        excess = total - parts.sum()
+        shares = np.maximum((self._nearest(members, parts + excess, upstream) - parts) / excess, 0)
+        return parts + excess * shares / max(shares.sum(), 1)
+
+    def _shifts(self, name: str, row: int, marked: Array) -> list[Shift] | None:
+        """Those of an instance, or None if there are too many."""
+        values, samples = self._given[name][row], name == "samples"
         places = np.flatnonzero(marked & np.isfinite(values))
-        if name == "samples":
-            places = places[
-                np.unique(places % values.shape[-1] + 1j * values.ravel()[places], return_index=True)[1]
-            ]
-        return places.tolist() if len(places) <= self._most else None
+        if (marked.any(0).sum() if samples else len(places)) > self._most:
+            return None
+        keys = places % values.shape[-1] * samples + 1j * values.ravel()[places] if values.ndim else places
+        _, first, equals = np.unique(keys, return_index=True, return_counts=True)
+        alone = [Shift(name, row, place, False) for place in places.tolist() if not samples]
+        groups = places[first[samples | (equals > 1)]].tolist()
+        return (
+            alone + [Shift(name, row, place, True) for place in groups] if len(groups) <= self._most else None
+        )
 
     def _mask(self, shift: Shift) -> Array:
         values = self._given[shift.name][shift.row]
         mask = np.zeros(values.shape, bool)
         mask.flat[shift.place] = True
-        return mask.any(0) & (values == values.flat[shift.place]) if shift.name == "samples" else mask
+        equal = (values == values.flat[shift.place]) & (mask.any(0) if shift.name == "samples" else True)
+        return equal if shift.together else mask
 
     def _nearest(self, shifts: list[Shift], stated: Array, upstream: Array) -> Array:
         """What lies between the two slopes. A side that is out of range, or that jumps, has no say."""
@@ -146,8 +173,7 @@ class Slopes:
         return OneSided(slope, NOISE * size + 2 * np.nan_to_num(np.abs(slope - near)), NOISE * size, jumps)
 
     def _unit(self, shift: Shift) -> float:
-        sizes = self._units(shift.name)
-        return sizes[shift.row].flat[shift.place]
+        return self._units(shift.name)[shift.row][self._mask(shift)].min()
 
     def _changes(self, shifts: list[Shift], step: float) -> Array:
         """Of the outputs after one step and after two, shape (shifts, 2, outputs)."""
