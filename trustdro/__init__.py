@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from trustdro.fusion import fuse_mixture, fuse_normal, fuse_quantiles
     from trustdro.io import read_history
     from trustdro.problem import AllocationProblem, Block, DROProblem, Recourse
+    from trustdro.solver import ConvexLayer
     from trustdro.stock import net_demand
     from trustdro.studies import simulate_wildfire
     from trustdro.trust import TrustLearner
@@ -23,6 +24,7 @@ __all__ = [
     "AllocationLayer",
     "AllocationProblem",
     "Block",
+    "ConvexLayer",
     "DROLayer",
     "DROProblem",
     "DataWarning",
@@ -44,7 +46,19 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that the command line can start without torch.
-_HOMES = ("errors", "problem", "engines", "data", "fusion", "stock", "trust", "evaluation", "io", "studies")
+_HOMES = (
+    "errors",
+    "solver",
+    "problem",
+    "engines",
+    "data",
+    "fusion",
+    "stock",
+    "trust",
+    "evaluation",
+    "io",
+    "studies",
+)
 
 
 def __getattr__(name: str) -> Any:
@@ -68,6 +82,7 @@ def _on_first_use(module: str, name: str) -> Callable[..., Any]:
 HOOKS.update(
     solve=_on_first_use("engines", "solve"),
     worst_case=_on_first_use("engines", "worst_case"),
+    to_cvxpy=_on_first_use("engines.conic.export", "to_cvxpy"),
     save=_on_first_use("io.state", "save"),
     load=_on_first_use("io.state", "load_learner"),
 )

@@ -1,6 +1,11 @@
 """The exceptions and the warning that trustdro raises."""
 
 
+def in_batch(index: tuple[int, ...]) -> str:
+    """The start of a message about one element of a batch."""
+    return f"batch element {index[0] if len(index) == 1 else index}: " if index else ""
+
+
 class InputError(ValueError):
     """An argument, table or file cannot be used. The message names the cause and the mend.
 

@@ -11,7 +11,7 @@ from _families import FAMILIES, check, wrong
 from oracles import random_instance
 
 import trustdro as td
-from trustdro.engines.conic import backend
+from trustdro.solver import backend
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -72,8 +72,8 @@ def test_the_price_of_a_zero_budget(seed):
     "change", [lambda ctx: delattr(ctx, "reduced_A"), lambda ctx: ctx.var_recover.reverse()]
 )
 def test_changed_internals_are_reported(monkeypatch, change):
-    setup = backend.ClarabelBackend.setup
-    monkeypatch.setattr(backend.ClarabelBackend, "setup", lambda self, ctx: change(ctx) or setup(self, ctx))
-    backend._check_internals.cache_clear()
+    setup = backend._Backend.setup
+    monkeypatch.setattr(backend._Backend, "setup", lambda self, ctx: change(ctx) or setup(self, ctx))
+    backend.check_internals.cache_clear()
     with pytest.raises(td.SolveError, match="internals of CVXPY and cvxpylayers"):
         td.AllocationProblem(5, 1).solve([[1.0]], "cvxpylayers")

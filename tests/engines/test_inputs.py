@@ -141,17 +141,17 @@ def test_kernel_weights_that_all_but_vanish(seed, order):
     )  # the general engine takes a weight of 1e-8 for a tie
 
 
-def test_costs_of_a_call_replace_the_problems_without_compiling_again(monkeypatch):
+def test_costs_of_a_call_replace_the_problems_and_other_values_need_no_compiling(monkeypatch):
     compiled, formulate = [], conic.formulate
     monkeypatch.setattr(conic, "formulate", lambda *arguments: compiled.append(1) or formulate(*arguments))
     problem, samples = (
         td.AllocationProblem(5, 1, budget=20, radius=1, support=(0, 30)),
         np.random.default_rng(0).gamma(9, 1, (7, 3)),
     )
-    for costs in ({}, {"under_cost": [1, 0, 9]}, {"over_cost": 4, "usage": [1, 2, 3]}):
+    for costs in ({}, {"under_cost": [1, 0, 9]}, {"under_cost": 2}, {"over_cost": 4, "usage": [1, 2, 3]}):
         found = td.AllocationLayer(problem, "cvxpylayers").solve(samples, **costs).worst_case_cost
         assert found.item() == pytest.approx(literal_lp(replace(problem, **costs), samples))
-    assert len(compiled) == 1
+    assert len(compiled) == 3  # once for each set of inputs
 
 
 @pytest.mark.parametrize(

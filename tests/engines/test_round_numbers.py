@@ -4,13 +4,10 @@ import math
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 import torch
 from _grid import check
 
 import trustdro as td
-from trustdro.engines.conic import solver
-from trustdro.engines.conic.cones import SECOND_ORDER, Cones
 from trustdro.engines.exact import ExactEngine
 
 both = pytest.mark.parametrize("engine", ["exact", "cvxpylayers"])
@@ -135,29 +132,6 @@ def test_so_is_one_with_constraints_and_a_general_one(samples):
     for problem in (floored, general):
         with pytest.raises(td.InputError, match="unbounded"):
             problem.solve(samples)
-
-
-@pytest.mark.parametrize(
-    ("x", "last", "kinds", "words"),
-    [
-        ([1e4, 1e3], "NumericalError", (True, True), "NumericalError.*may be unbounded"),
-        ([2.0, 1.0], "NumericalError", (False, True), "NumericalError.*1e-08$"),  # near the data
-        ([1e3, 1e4], "NumericalError", (False, True), "NumericalError.*1e-08$"),  # outside the cone
-        ([1e4, 1e3], "PrimalInfeasible", (True, False), "is infeasible"),
-    ],
-)
-def test_a_stall_is_no_proof_that_a_problem_is_unbounded(monkeypatch, x, last, kinds, words):
-    """The solver is made to stop at ``x``, in ``min x[0]`` with ``abs(x[1]) <= x[0] + 1``."""
-    cones = Cones(0, 0, np.array([SECOND_ORDER]), np.array([2]), np.zeros(2))
-    program = solver.ConeProgram(np.eye(2)[0], np.zeros(2), -sp.eye_array(2).tocsr(), np.eye(2)[0], cones)
-    slack, dual = program.limits + x, np.zeros(2)
-    point = solver.Point(program, np.array(x), slack, dual, cones.binding(slack, dual))
-    statuses = iter(["InsufficientProgress"] * (len(solver.ATTEMPTS) - 1) + [last])
-    monkeypatch.setattr(solver, "_clarabel", lambda *_: (next(statuses), point))
-    monkeypatch.setattr(solver, "_polish", lambda _: None)
-    with pytest.raises((td.InputError, td.SolveError), match=words) as caught:
-        solver.minimise(program)
-    assert (isinstance(caught.value, td.InputError), isinstance(caught.value, td.SolveError)) == kinds
 
 
 @both

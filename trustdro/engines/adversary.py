@@ -153,7 +153,7 @@ class _Adversary:
             cp.multiply(allowed[:, pieces.term_piece], free_moves),
         )
         constraints = [parts @ summation(pieces.piece_block, pieces.blocks) == 1]
-        wall_piece, wall_facet, wall_terms = pieces.walls
+        wall_piece, wall_facet, wall_terms = pieces.facets_by_piece
         if len(wall_piece):
             room = self.room[:, wall_facet]
             excess = moves @ wall_terms.T - cp.multiply(room, parts[:, wall_piece])
@@ -191,7 +191,7 @@ class _Adversary:
         mass = parts[:, pieces.term_piece]
         shift = moves / np.where(mass > 0, mass, np.inf)
         # Dividing by a small part magnifies the solver's last digits, so stop each move at the first wall.
-        wall_piece, wall_facet, wall_terms = pieces.walls
+        wall_piece, wall_facet, wall_terms = pieces.facets_by_piece
         room, advance = (
             self.room[:, wall_facet]
             + 1e-8 * (np.abs(shift) @ pieces.term_sum)[:, wall_piece] * abs(wall_terms).sum(1),

@@ -31,6 +31,8 @@ class Solved(Protocol):
 
     def price(self) -> Array: ...
 
+    def lambda_(self) -> Array: ...
+
     def duals(self) -> Array:
         """Of the problem's own constraints, one after the other, shape (B, D)."""
         ...
@@ -56,7 +58,7 @@ class Engine(Protocol):
         ...
 
     def most_degenerate(self, entries: int) -> int:
-        """How many degenerate entries of one input are worth those solves, in an instance of this size N K."""
+        """How many degenerate entries of one input are worth those solves, at this size N K."""
         ...
 
     def __call__(self, inputs: Inputs, differentiated: Collection[str]) -> Solved:

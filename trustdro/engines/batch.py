@@ -11,7 +11,7 @@ from trustdro.engines.base import Engine, Failures, Inputs, Upstream, dual_size
 from trustdro.engines.sizes import typical_size
 from trustdro.engines.slopes import Slopes
 from trustdro.engines.validation import Validated, validated
-from trustdro.errors import DataWarning, InputError, SolveError
+from trustdro.errors import DataWarning, InputError, SolveError, in_batch
 from trustdro.problem import Problem
 from trustdro.problem.inputs import COSTS
 from trustdro.validation import Array
@@ -19,6 +19,11 @@ from trustdro.validation import Array
 # At radius 0 lambda is not unique, and at smoothing 0 no sample is spread. So their derivatives are taken
 # at this share of the samples' size.
 JUST_ABOVE_ZERO = 1e-6
+
+
+def outputs(full: bool) -> tuple[str, ...]:
+    """Their names. Those that have gradients come first."""
+    return ("allocation", "cost", "price", "lambda", "duals") if full else ("allocation",)
 
 
 def _take(inputs: Inputs, rows: Array | slice) -> Inputs:
@@ -62,15 +67,23 @@ class Batch:
         """As the engine got them."""
         return self._valid.inputs
 
-    def outputs(self, full: bool) -> list[Array]:
-        """The allocation, and if ``full`` the cost, the budget price and the duals."""
+    def outputs(self, full: bool) -> dict[str, Array]:
+        """The "allocation", and if ``full`` the "cost", the budget's "price", "lambda" and the "duals"."""
         solved = self._solved
         if solved is None:
-            shapes = [(self._size,), (), (), (dual_size(self._problem, self._given["samples"].shape[-1]),)]
-            return [np.full((self._count, *shape), np.nan) for shape in shapes[: 4 if full else 1]]
-        found = [solved.allocation.copy(), *((solved.cost(), solved.price(), solved.duals()) if full else ())]
+            duals = dual_size(self._problem, self._given["samples"].shape[-1])
+            shapes = {"allocation": (self._size,), "duals": (duals,)}
+            return {name: np.full((self._count, *shapes.get(name, ())), np.nan) for name in outputs(full)}
+        found = {"allocation": solved.allocation.copy()}
+        if full:
+            found |= {
+                "cost": solved.cost(),
+                "price": solved.price(),
+                "lambda": solved.lambda_(),
+                "duals": solved.duals(),
+            }
         self._collect_failures()
-        return [self._in_place(values, np.nan) for values in found]
+        return {name: self._in_place(values, np.nan) for name, values in found.items()}
 
     def vjp(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
         """The gradients in the named inputs. A gradient from above that is not finite gives NaN."""
@@ -174,8 +187,7 @@ class Batch:
         self._failures[row] = error
 
     def _place(self, row: int) -> str:
-        index = tuple(map(int, np.unravel_index(row, self._shape)))
-        return f"batch element {index[0] if len(index) == 1 else index}: " if index else ""
+        return in_batch(tuple(map(int, np.unravel_index(row, self._shape))))
 
     def _in_place(self, values: Array, filler: float) -> Array:
         """Put the rows of the solved instances among those of the failed ones."""

@@ -122,13 +122,13 @@ class DROLayer(torch.nn.Module):
         >>> layer(torch.tensor([[100.0, 50.0]]), budget=[90, 300]).round().tolist()  # a batch of two
         [[60.0, 30.0], [100.0, 50.0]]
         """
-        return self._eagerly(samples, inputs, full=False)[0]
+        return self._eagerly(samples, inputs, full=False)["allocation"]
 
     @takes_inputs
     def solve(self, samples: Any, **inputs: Any) -> Solution[torch.Tensor, torch.Tensor]:
         """Like `forward`, but return the whole `Solution`, as tensors.
 
-        The allocation and the worst-case cost have gradients. The budget price and the duals are detached.
+        The allocation and the worst-case cost have gradients. The rest is detached.
 
         Examples
         --------
@@ -138,18 +138,19 @@ class DROLayer(torch.nn.Module):
         >>> round(budget.grad.item(), 2), round(solution.budget_price.item(), 2)
         (-5.0, 5.0)
         """
-        allocation, cost, price, duals = self._eagerly(samples, inputs, full=True)
-        return Solution(allocation, cost, price, _by_constraint(self.problem, duals, allocation.shape[-1]))
+        found = self._eagerly(samples, inputs, full=True)
+        duals = _by_constraint(self.problem, found["duals"], found["allocation"].shape[-1])
+        return Solution(found["allocation"], found["cost"], found["price"], duals, found["lambda"])
 
     def extra_repr(self) -> str:
         return f"engine={self.engine!r}"
 
-    def _eagerly(self, *arguments: Any, full: bool) -> list[torch.Tensor]:
+    def _eagerly(self, *arguments: Any, full: bool) -> dict[str, torch.Tensor]:
         # As a decorator, `disable` would import the compiler at start-up.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
         return run(*arguments, full=full)
 
-    def _run(self, samples: Any, inputs: Mapping[str, Any], *, full: bool) -> list[torch.Tensor]:
+    def _run(self, samples: Any, inputs: Mapping[str, Any], *, full: bool) -> dict[str, torch.Tensor]:
         problem, original = self.problem, as_tensor("samples", samples)
         given = _given(problem, original, inputs, batches=True)
         shape, tensors = _flattened(given)
@@ -163,7 +164,8 @@ class DROLayer(torch.nn.Module):
             full=full,
             tolerant=_tolerant(inputs),
         )
-        return [out.reshape(shape + out.shape[1:]).to(original) for out in operation.solve(call, tensors)]
+        found = operation.solve(call, tensors)
+        return {name: out.reshape(shape + out.shape[1:]).to(original) for name, out in found.items()}
 
 
 class AllocationLayer(DROLayer):
@@ -260,7 +262,7 @@ def solve_on_arrays(
     def vjp(upstream: Array) -> Array:
         return batch.vjp(upstream[None], None, names)["samples"][0]
 
-    return batch.outputs(full=False)[0][0], batch.inputs["samples"][0], vjp
+    return batch.outputs(full=False)["allocation"][0], batch.inputs["samples"][0], vjp
 
 
 def checked_inputs(problem: Problem, samples: Any, inputs: Mapping[str, Any]) -> Inputs:
@@ -279,4 +281,5 @@ def solve(problem: Problem, samples: Any, engine: str, inputs: Mapping[str, Any]
     if not found.worst_case_cost.isfinite() and not _tolerant(inputs):
         raise SolveError("the worst-case cost overflows; state demand or costs in larger units")
     duals = tuple(None if dual is None else dual.numpy() for dual in found.duals)
-    return Solution(found.allocation.numpy(), float(found.worst_case_cost), float(found.budget_price), duals)
+    cost, price, lambda_ = map(float, (found.worst_case_cost, found.budget_price, found.lambda_))
+    return Solution(found.allocation.numpy(), cost, price, duals, lambda_)

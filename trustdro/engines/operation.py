@@ -10,7 +10,7 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 
 from trustdro.engines.base import Engine
-from trustdro.engines.batch import Batch
+from trustdro.engines.batch import Batch, outputs
 from trustdro.problem import Problem
 
 
@@ -28,9 +28,9 @@ class Call:
     tolerant: bool
 
 
-def solve(call: Call, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-    """Return the allocation, and if ``call.full`` the cost, the budget price and the duals."""
-    return list(_Solve.apply(call, *tensors)[:-1])
+def solve(call: Call, tensors: Sequence[torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Return `Batch.outputs` as tensors."""
+    return dict(zip(outputs(call.full), _Solve.apply(call, *tensors)[:-1], strict=True))
 
 
 def _refuse(what: str) -> NoReturn:
@@ -66,7 +66,8 @@ class _Solve(torch.autograd.Function):
         batch = Batch(
             call.problem, call.engine, inputs, call.differentiated, shape=call.shape, tolerant=call.tolerant
         )
-        return *map(torch.from_numpy, batch.outputs(call.full)), batch
+        found = batch.outputs(call.full)
+        return *(torch.from_numpy(found[name]) for name in outputs(call.full)), batch
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
@@ -82,7 +83,7 @@ class _Solve(torch.autograd.Function):
         )
         tensors = of_allocation, of_cost, *ctx.saved_tensors
         watched = torch.is_grad_enabled() or any(map(_is_transformed, tensors))
-        found = (_PullBack.apply if watched else _PullBack.forward)(_Request(ctx.batch, names), *tensors)
+        found = (_VJP.apply if watched else _VJP.forward)(_Request(ctx.batch, names), *tensors)
         gradients = dict(zip(names, found, strict=True))
         return None, *map(gradients.get, ctx.names)
 
@@ -94,8 +95,8 @@ class _Solve(torch.autograd.Function):
     def vmap(info: Any, axes: tuple[Any, ...], call: Call, *tensors: torch.Tensor) -> Any:
         size = info.batch_size
         merged = [_merged(tensor, axis, size) for tensor, axis in zip(tensors, axes[1:], strict=True)]
-        *outputs, batch = _Solve.apply(replace(call, shape=(size, *call.shape)), *merged)
-        return (*_parted(outputs, size), batch), (*[0] * len(outputs), None)
+        *found, batch = _Solve.apply(replace(call, shape=(size, *call.shape)), *merged)
+        return (*_parted(found, size), batch), (*[0] * len(found), None)
 
 
 @dataclass
@@ -104,7 +105,7 @@ class _Request:
     names: tuple[str, ...]
 
 
-class _PullBack(torch.autograd.Function):
+class _VJP(torch.autograd.Function):
     """The backward pass. It takes the inputs too, so that differentiating it in them cannot go unnoticed."""
 
     @staticmethod
@@ -133,13 +134,13 @@ class _PullBack(torch.autograd.Function):
     def vmap(info: Any, axes: tuple[Any, ...], request: _Request, *tensors: Any) -> Any:
         size, pairs = info.batch_size, list(zip(tensors, axes[1:], strict=True))
         if any(axis is not None for _, axis in pairs[2:]):  # the solve was mapped too
-            return _parted(_PullBack.apply(request, *(_merged(*pair, size) for pair in pairs)), size), 0
+            return _parted(_VJP.apply(request, *(_merged(*pair, size) for pair in pairs)), size), 0
         rows = (  # one solve and several gradients from above, as in a Jacobian
-            _PullBack.apply(request, *(t if axis is None else t.select(axis, row) for t, axis in pairs))
+            _VJP.apply(request, *(t if axis is None else t.select(axis, row) for t, axis in pairs))
             for row in range(size)
         )
         return tuple(torch.stack(column) for column in zip(*rows, strict=True)), 0
 
 
-for _operation in (_Solve, _PullBack):  # torch would work the signature out again at every call
+for _operation in (_Solve, _VJP):  # torch would work the signature out again at every call
     _operation.forward.__signature__ = inspect.signature(_operation.forward)  # type: ignore[union-attr]

@@ -9,6 +9,7 @@ from trustdro.engines.base import Inputs, Solved, Upstream
 from trustdro.errors import InputError
 from trustdro.problem import Problem
 from trustdro.problem.inputs import AXES, BY_REGION, parameter_input
+from trustdro.solver.scope import check_value
 from trustdro.validation import Array
 
 LARGE = 100_000  # entries
@@ -23,9 +24,7 @@ def validated(problem: Problem, inputs: Inputs) -> Inputs:
         matrix = "" if problem.by_region else "; a matrix is given as Block(..., metric=...)"
         raise InputError(f"metric must be positive, got 0{matrix}")
     for parameter in problem.parameters(regions):
-        values = inputs[parameter_input(parameter)]
-        if (parameter.is_nonneg() and (values < 0).any()) or (parameter.is_nonpos() and (values > 0).any()):
-            raise InputError(f"the value of the parameter {parameter.name()} does not have its declared sign")
+        check_value(parameter, inputs[parameter_input(parameter)])
     if problem.by_region and (changed or problem.bounded):
         changed |= _fitting_regions(problem, inputs | changed)
     if "weights" in inputs:
@@ -110,7 +109,7 @@ class Validated:
         return found
 
     def degenerate(self, solved: Solved, gradients: Inputs) -> Inputs:
-        """The engine's about these gradients, and those at a wall or at a radius or smoothing of zero."""
+        """The engine's entries, and those at an end of the support or at a radius or smoothing of zero."""
         degenerate = solved.degenerate([name for name in gradients if name in self.inputs])
         for name in gradients.keys() & {"radius", "smoothing"}:
             degenerate[name] = degenerate.get(name, False) | (self.given[name] == 0)
@@ -122,7 +121,7 @@ class Validated:
         return {name: mask for name, mask in degenerate.items() if mask.any()}
 
     def _crowded(self) -> Array:
-        """The samples that were given on a wall onto which others were moved."""
+        """The samples that were given on an end of the support, onto which others were moved."""
         given, kept = self.given["samples"], self.inputs["samples"]
         least, greatest = kept.min(1, keepdims=True), kept.max(1, keepdims=True)
         below, above = (given < least).any(1, keepdims=True), (given > greatest).any(1, keepdims=True)

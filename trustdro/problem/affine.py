@@ -66,11 +66,6 @@ class Affine:
         row, column = (part[self.rates.column >= 0] for part in self.rates[:2])
         return (abs(self.matrix) + sp.csr_array((np.ones(len(row)), (row, column)), self.matrix.shape)) > 0
 
-    @cached_property
-    def places(self) -> tuple[Array, Array]:
-        """The rows and columns of those entries in ``[matrix | offset]``, and of the whole offset."""
-        return sp.hstack([self.pattern, np.ones((len(self.offset), 1))]).nonzero()
-
     def dense(self, theta: torch.Tensor) -> torch.Tensor:
         """``[matrix | offset]`` at theta of shape (..., P), with its gradient."""
         fixed, rates = theta.new_tensor(np.column_stack([self.matrix.toarray(), self.offset])), self.rates

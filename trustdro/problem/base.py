@@ -1,5 +1,6 @@
 """What all problems share, and the answers that they give."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from trustdro.problem.constraints import Constraints
 from trustdro.problem.copying import dumps, loads
 from trustdro.problem.inputs import COSTS, Given, parameter_input, shaped, takes_inputs, with_zeros
 from trustdro.problem.pieces import Pieces
+from trustdro.problem.program import Program
 from trustdro.problem.second_stage import SecondStage
 from trustdro.validation import Array, as_tensor, broadcast_shapes, finite_tensor, nonnegative_number, portion
 
@@ -36,6 +38,10 @@ class Solution(Generic[Vector, Scalar]):
     duals : tuple
         The dual of each of the problem's ``constraints``, in their order and with CVXPY's signs, of shape
         ``(..., *constraint.shape)``. It is None for a cone that is stated as a class, such as ``cp.SOC``.
+    lambda_ : shape (...)
+        The multiplier of the ball in (7): how fast the worst-case cost rises with ``radius**order``. At a
+        kink it is one of the optimal values. At radius 0 it is the loss's steepest slope over ``cvar``, or
+        at order 2 infinite.
 
     Examples
     --------
@@ -44,12 +50,15 @@ class Solution(Generic[Vector, Scalar]):
     ([90.0], 50.0)
     >>> round(solution.budget_price, 2), solution.duals
     (5.0, ())
+    >>> round(td.AllocationProblem(5, 1, radius=2).solve([[100.0]]).lambda_, 2)
+    5.0
     """
 
     allocation: Vector
     worst_case_cost: Scalar
     budget_price: Scalar
     duals: tuple[Vector | None, ...] = ()
+    lambda_: Scalar = math.nan  # type: ignore[assignment]
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,10 +250,6 @@ class Problem(ABC):
     def decision_size(self, dimensions: int) -> int:
         return dimensions
 
-    def feasible_set(self, decision: Any, budget: Any, usage: Any) -> list[Any]:
-        """The built-in CVXPY constraints. The budget's comes first when there is one."""
-        return []
-
     def tie_weights(self, mean: torch.Tensor, usage: torch.Tensor | None) -> torch.Tensor:
         """Among optimal decisions, the one with the least ``sum(weights * x**2)`` is returned."""
         return mean.new_ones(self.decision_size(len(mean)))
@@ -344,6 +349,28 @@ class Problem(ABC):
         30.0
         """
         return HOOKS["worst_case"](self, samples, allocation, inputs)
+
+    def to_cvxpy(self, samples: int, *, regions: int | None = None) -> Program:
+        """Return (7) as a `Program`: a CVXPY problem in which the samples are a parameter.
+
+        It is the program that the cvxpylayers engine compiles, without the tie rule. So its value is the
+        worst-case cost, and among several optimal decisions another solver may take any.
+
+        Parameters
+        ----------
+        samples : int
+            N, the number of samples.
+        regions : int, optional
+            K, where none of the problem's numbers tells it.
+
+        Examples
+        --------
+        >>> program = td.AllocationProblem(5, 1, radius=2).to_cvxpy(samples=2, regions=1)
+        >>> program.samples.value = np.array([[80.0], [120.0]])
+        >>> round(float(program.problem.solve("HIGHS")), 2)
+        30.0
+        """
+        return HOOKS["to_cvxpy"](self, samples, regions)
 
     def __getstate__(self) -> tuple[bytes, list[Any]]:
         return dumps(vars(self))

@@ -5,10 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from trustdro.errors import InputError
-from trustdro.problem.inputs import parameter_input
+from trustdro.solver.scope import first_fault
 
 
 class _Stated(NamedTuple):
@@ -32,14 +30,11 @@ class Constraints:
     def __call__(self, decision: Any) -> Sequence[Any]:
         return self.function(decision)
 
-    def stated(self, size: int) -> tuple[Any, list[Any], dict[str, Any]]:
-        """Return a new CVXPY variable of this length, the constraints on it, and their parameters by name."""
-        decision, constraints, parameters = copy.deepcopy(self._once(size)[0])
-        return (
-            decision,
-            constraints,
-            dict(zip(map(parameter_input, self.parameters(size)), parameters, strict=True)),
-        )
+    def stated(self, size: int, parameters: Sequence[Any]) -> tuple[Any, list[Any]]:
+        """A new variable of this length and the constraints on it, with these in place of `parameters`."""
+        stated = self._once(size)[0]
+        copied = copy.deepcopy(stated, dict(zip(map(id, stated.parameters), parameters, strict=True)))
+        return copied.decision, copied.constraints
 
     def parameters(self, size: int) -> list[Any]:
         return self._once(size)[1]
@@ -68,20 +63,8 @@ class Constraints:
                 raise InputError(
                     f"constraints must return CVXPY constraints, but item {index} is {constraint!r}"
                 )
-            if fault := _fault(constraint):
+            if fault := first_fault(constraint):
                 raise InputError(f"constraint {index} ({constraint}) {fault}")
         return _Stated(
             decision, constraints, list({p.id: p for c in constraints for p in c.parameters()}.values())
         )
-
-
-def _fault(constraint: Any) -> str | None:
-    if not constraint.is_dcp():
-        return "is not convex, or not written so that CVXPY's DCP rules can tell"
-    if any(v.attributes["boolean"] or v.attributes["integer"] for v in constraint.variables()):
-        return "is not convex: it uses an integer variable"
-    if not constraint.is_dcp(dpp=True):
-        return "does not follow CVXPY's DPP rules; give a product of parameters as one parameter"
-    if any(np.isnan(abs(constant.value).sum()) for constant in constraint.constants()):
-        return "contains NaN"
-    return None

@@ -63,8 +63,10 @@ class Pieces:
         entries = np.append(self.slope.rates.entry, self.intercept.rates.entry)
         return [self.parameters[index] for index in np.unique(owner[entries])]
 
-    def check_recourse(self, theta: torch.Tensor) -> None:
-        """Refuse a second stage that is unbounded, or infeasible far out in the support."""
+    def check_values(self, theta: torch.Tensor) -> None:
+        """Refuse a singular metric, and a second stage that is unbounded or infeasible in the support."""
+        if self.metric and not is_invertible(self.metric.dense(theta.detach())[:, :-1].numpy()):
+            raise InputError("the metric of a block must be an invertible matrix")
         if self.recourse:
             self.recourse.ray_slopes(theta, np.isinf(self.box))
 
@@ -82,10 +84,7 @@ class Pieces:
         source, target = (self.term_dimension[terms] for terms in self.mixed_terms)
         inverse = theta.new_ones(len(source))
         if self.metric:
-            matrix = self.metric.dense(theta)[:, :-1]
-            if not is_invertible(matrix.detach().numpy()):
-                raise InputError("the metric of a block must be an invertible matrix")
-            inverse = torch.linalg.inv(matrix)[source, target]
+            inverse = torch.linalg.inv(self.metric.dense(theta)[:, :-1])[source, target]
         return inverse if scale is None else inverse / scale[source]
 
     @property
@@ -131,7 +130,7 @@ class Pieces:
         return lower, upper
 
     @cached_property
-    def walls(self) -> tuple[Array, Array, sp.csr_array]:
+    def facets_by_piece(self) -> tuple[Array, Array, sp.csr_array]:
         """Every pair of a piece and a facet of its block: the piece, the facet, and C on its terms.
 
         Where the support varies, the last marks the places of C's entries.
@@ -139,9 +138,9 @@ class Pieces:
         facets = 1.0 * self.support.pattern if self.support.varies else self.facets
         entries = sp.coo_array(facets[:, self.term_dimension])
         keys = np.stack([self.term_piece[entries.col], entries.row])
-        (piece, facet), wall = np.unique(keys, axis=1, return_inverse=True)
+        (piece, facet), pair = np.unique(keys, axis=1, return_inverse=True)
         shape = (len(piece), len(self.term_piece))
-        return piece, facet, sp.csr_array((entries.data, (wall.ravel(), entries.col)), shape=shape)
+        return piece, facet, sp.csr_array((entries.data, (pair.ravel(), entries.col)), shape=shape)
 
     @cached_property
     def mixes(self) -> bool:

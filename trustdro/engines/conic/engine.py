@@ -11,13 +11,14 @@ import torch
 
 from trustdro.engines.base import Engine, Failures, Inputs, dual_size
 from trustdro.engines.conic.instance import Compiled, Instance
-from trustdro.engines.conic.program import Form
-from trustdro.engines.conic.solver import REQUIRED
+from trustdro.engines.conic.model import Ambiguity, Form
+from trustdro.engines.conic.recourse import check_order
 from trustdro.engines.exact import ExactEngine
 from trustdro.engines.exact.engine import instances_of, regions_of, without_optimum
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem
-from trustdro.problem.inputs import BOUNDS
+from trustdro.solver.program import ROUND_OFF, TOLERANCE
+from trustdro.solver.verified import Inconclusive
 from trustdro.validation import Array
 
 # The most samples times dimensions. Near it, compiling takes half a minute and each solve several seconds.
@@ -39,26 +40,23 @@ class _ConicResult:
             self.allocation[row], self._duals[row] = instance.allocation.detach().numpy(), instance.duals
 
     def degenerate(self, names: Collection[str]) -> Inputs:
-        doubts = {name: np.zeros(self._inputs[name].shape, bool) for name in names}
+        marked = {name: np.zeros(self._inputs[name].shape, bool) for name in names}
         for row, instance in self._instances.items():
             for name, mask in instance.degenerate(names).items():
-                doubts[name][row] = mask
-        return doubts
+                marked[name][row] = mask
+        return marked
 
     def duals(self) -> Array:
         return self._duals
 
     def cost(self) -> Array:
-        return np.array(
-            [self._instances[row].cost.item() if row in self._instances else 0.0 for row in self._rows]
-        )
+        return self._each(lambda instance: instance.cost.item())
+
+    def lambda_(self) -> Array:
+        return self._each(Instance.lambda_)
 
     def price(self) -> Array:
-        prices = np.zeros(len(self._rows))
-        for row, instance in self._instances.items():
-            with _noting(self.failures, row):
-                prices[row] = instance.price()
-        return prices
+        return self._each(Instance.price)
 
     def vjp(self, of_allocation: Array | None, of_cost: Array | None, names: Collection[str]) -> Inputs:
         gradients = {name: np.zeros(self._inputs[name].shape) for name in names}
@@ -68,9 +66,12 @@ class _ConicResult:
                 gradients[name][row] = values
         return gradients
 
-    @property
-    def _rows(self) -> range:
-        return range(len(self.allocation))
+    def _each(self, number: Callable[[Instance], float]) -> Array:
+        numbers = np.zeros(len(self.allocation))
+        for row, instance in self._instances.items():
+            with _noting(self.failures, row):
+                numbers[row] = number(instance)
+        return numbers
 
 
 @contextmanager
@@ -81,10 +82,41 @@ def _noting(failures: Failures, row: int) -> Iterator[None]:
         failures[row] = error
 
 
+def _ambiguity(inputs: Inputs) -> Ambiguity:
+    return Ambiguity.BALL if inputs["radius"] else Ambiguity.NONE
+
+
+def _form(inputs: Inputs, ambiguity: Ambiguity) -> Form:
+    names = {name for name, values in inputs.items() if name != "smoothing" or values.any()}
+    count, dimensions = inputs["samples"].shape
+    return Form(count, dimensions, ambiguity, frozenset(names))
+
+
+def _at_order_2(solved: Callable[[Ambiguity], Instance], inputs: Inputs) -> Instance:
+    """At lambda = 0 every cone lies on an edge, where ties cannot be broken and a solve may fail.
+
+    There (7) is linear. That program is optimal if it costs no more than the ball, or than no ball at all.
+    """
+    failure, radius = None, float(inputs["radius"])
+    try:
+        bound = solved(Ambiguity.BALL)
+    except SolveError as error:
+        failure, bound = error, solved(Ambiguity.NONE)
+    slope = bound.lipschitz()
+    if failure or bound.lambda_() * radius**2 <= 10 * TOLERANCE * (bound.size + slope * radius):
+        accuracy = TOLERANCE * bound.size + ROUND_OFF * slope * (np.abs(inputs["samples"]).max() + radius)
+        with suppress(InputError, SolveError):
+            if (linear := solved(Ambiguity.SUPPORT)).cost <= bound.cost + accuracy:
+                return linear
+    if failure:
+        raise failure
+    return bound
+
+
 @torch.no_grad()
-def _reaches_a_wall(instance: Instance) -> bool:
-    values, allocation, lambda_ = instance.values, instance.allocation, instance.lambda_
-    per_cost = values["radius"] / (2 * max(lambda_, 1e-100) * values.get("metric", 1.0) ** 2)
+def _leaves_support(instance: Instance) -> bool:
+    values, allocation = instance.values, instance.allocation
+    per_cost = 1 / (2 * max(instance.lambda_(), 1e-100) * values.get("metric", 1.0) ** 2)
     under, over, top = values["under_cost"], values["over_cost"], values["samples"]
     bottom, present = top - values["lengths"], values["shares"] > 0  # a weight of 0 has a gradient too
     threshold = allocation - (under - over) * per_cost / 2  # samples below it move down, and others up
@@ -101,8 +133,7 @@ class ConicEngine:
     takes_one_piece = False
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._two_stage = problem, bool(problem.second_stage(problem.dimensions or 1))
-        self._compiled = lru_cache(maxsize=8)(lambda *shape: Compiled(problem, *shape))
+        self._problem, self._compiled = problem, lru_cache(maxsize=16)(partial(Compiled, problem))
 
     @property
     def reference(self) -> Engine:
@@ -117,8 +148,9 @@ class ConicEngine:
         self._check_size(count, dimensions)
         if "smoothing" in inputs and self._problem.joint:
             raise InputError("smoothing is not available together with transfers or cvar")
-        for reach in set(map(self._reach, inputs["radius"])):
-            self._compiled(count, dimensions, self._form(reach, inputs))  # a fault here is no one instance's
+        elements = [{name: values[row] for name, values in inputs.items()} for row in range(batch)]
+        for form in {_form(element, _ambiguity(element)) for element in elements}:
+            self._compiled(form)  # a fault here is no one instance's
         instances, failures = {}, Failures()
         if self._problem.order == 2 and self._problem.divisible:  # a solver could only drift
             failures = without_optimum(instances_of(regions_of(self._problem, inputs), inputs))
@@ -126,9 +158,7 @@ class ConicEngine:
 
         def solve(row: int) -> None:
             with _noting(failures, row):
-                instances[row] = self._solve(
-                    {name: values[row] for name, values in inputs.items()}, differentiated
-                )
+                instances[row] = self._solve(elements[row], differentiated)
 
         if (workers := min(batch, torch.get_num_threads())) > 1 and count * dimensions >= THREADED_FROM:
             with ThreadPoolExecutor(workers) as pool:  # Clarabel lets go of the interpreter while it solves
@@ -139,54 +169,30 @@ class ConicEngine:
         return _ConicResult(self._problem, inputs, instances, failures)
 
     def _solve(self, inputs: Inputs, differentiated: Collection[str]) -> Instance:
-        def solved(reach: str) -> Instance:
+        def solved(ambiguity: Ambiguity) -> Instance:
             with _COMPILING:
-                compiled = self._compiled(*inputs["samples"].shape, self._form(reach, inputs))
+                compiled = self._compiled(_form(inputs, ambiguity))
             return Instance(self._problem, compiled, inputs, differentiated)
 
+        check_order(self._problem, float(inputs["radius"]))
         if self._problem.order == 1 or not inputs["radius"]:
-            return solved(self._reach(inputs["radius"]))
-        if self._two_stage:
-            raise InputError("a second stage has no exact program at order 2; use order 1 or radius 0")
+            return solved(_ambiguity(inputs))
         if np.any(inputs.get("smoothing", 0)):
-            return self._clear_of_walls(partial(solved, "ball"), inputs["samples"].shape[1])
-        instance = solved("ball")
-        if instance.lambda_ * inputs["radius"] <= 100 * REQUIRED * instance.stake + 1e-14:
-            # At lambda = 0 every cone lies on an edge, along which ties cannot be broken. It is linear.
-            with suppress(InputError, SolveError):
-                if (linear := solved("support")).cost <= instance.cost + REQUIRED * instance.stake + 1e-14:
-                    return linear
-        return instance
+            return self._inside_support(partial(solved, Ambiguity.BALL), inputs["samples"].shape[1])
+        return _at_order_2(solved, inputs)
 
-    def _clear_of_walls(self, solve: Callable[[], Instance], regions: int) -> Instance:
-        """At order 2 the program for smoothed samples has no walls. That is exact if no move reaches one."""
+    def _inside_support(self, solve: Callable[[], Instance], regions: int) -> Instance:
+        """At order 2 the program for smoothed samples has no support, which is exact if none leaves it."""
         try:
-            if not _reaches_a_wall(instance := solve()):
+            if not _leaves_support(instance := solve()):
                 return instance
-        except InputError as error:  # it may have run away for want of them
-            if "unbounded" not in str(error) or np.isinf(self._problem.per_region(regions).upper).all():
+        except Inconclusive:  # for want of an upper end it may have no optimum
+            if np.isinf(self._problem.per_region(regions).upper).all():
                 raise
         raise InputError(
             "with smoothing at order 2, the cvxpylayers engine needs a worst case that stays clear of the "
             "ends of the support; widen the support or use order 1"
             + ("" if ExactEngine.obstacle(self._problem) else ", or use engine 'exact'")
-        )
-
-    def _reach(self, radius: Array) -> str:
-        """Around a second stage the ball adds a constant, which is no part of the program."""
-        return "ball" if radius and not self._two_stage else "none"
-
-    def _form(self, reach: str, inputs: Inputs) -> Form:
-        bounded = self._problem.bounded or bool(inputs.keys() & BOUNDS)
-        scaled = "metric" in inputs or (
-            not self._problem.by_region and self._problem.pieces(0).metric is not None
-        )
-        return Form(
-            reach,
-            "budget" in inputs,
-            bounded,
-            scaled and reach == "ball",
-            bool(np.any(inputs.get("smoothing", 0))),
         )
 
     def _check_size(self, count: int, dimensions: int) -> None:

@@ -57,6 +57,10 @@ class _Solved:
     def price(self) -> Array:
         return self._optimum.price.copy()
 
+    def lambda_(self) -> Array:
+        optimum = self._optimum
+        return np.where((optimum.radius > 0) | (optimum.regions.order == 1), optimum.above.lambda_, np.inf)
+
     def duals(self) -> Array:
         return np.zeros((len(self.allocation), 0))
 

@@ -1,4 +1,4 @@
-"""The cones of a program, and where a solution touches them."""
+"""The cones of a program, and which of them are active at a solution."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,9 +9,9 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from trustdro.engines.conic import boundaries
-from trustdro.engines.conic.boundaries import Boundary
 from trustdro.errors import InputError
+from trustdro.solver import boundaries
+from trustdro.solver.boundaries import Boundary
 from trustdro.validation import Array
 
 SECOND_ORDER, EXPONENTIAL, POWER = range(3)
@@ -24,16 +24,16 @@ CORNER = 1e-7  # a slack this much smaller than its dual lies where the boundary
 
 
 @dataclass
-class Binding:
-    """Which rows belong to a cone that binds, and which of those are held at zero one by one."""
+class ActiveRows:
+    """The active set: the rows of the active cones, and those of them that are held at zero one by one."""
 
     rows: Array
     pinned: Array
 
 
 @dataclass
-class Contact:
-    """The binding cones, to second order."""
+class ActiveJacobian:
+    """The active constraints' Jacobian in the slacks, with their part of the Lagrangian's Hessian."""
 
     normals: sp.csr_array  # inward and of length one; nearby solutions keep `normals @ slack` at zero
     curvature: sp.csr_array  # the dual times the boundary's second derivative, in the space of slacks
@@ -113,8 +113,8 @@ class Cones:
             int(held.sum()), inequalities, self.kinds[loose], self.sizes[loose], self.exponents[order]
         ), order
 
-    def binding(self, slack: Array, dual: Array) -> Binding:
-        """Read the binding cones off an interior-point solution: their dual outweighs their slack."""
+    def active(self, slack: Array, dual: Array) -> ActiveRows:
+        """Read the active cones off an interior-point solution: their dual outweighs their slack."""
         rows = np.zeros(len(slack), bool)
         rows[: self.linear] = dual[: self.linear] > slack[: self.linear]
         rows[: self.equalities] = True
@@ -128,24 +128,24 @@ class Cones:
             else:
                 corner = (np.linalg.norm(slack[index], axis=1) < CORNER * weight)[:, None]
             pinned[index] = touching & corner
-        return Binding(rows, pinned)
+        return ActiveRows(rows, pinned)
 
-    def contact(self, binding: Binding, slack: Array, dual: Array) -> Contact:
-        height, pinned = len(slack), np.flatnonzero(binding.pinned)
+    def jacobian(self, active: ActiveRows, slack: Array, dual: Array) -> ActiveJacobian:
+        height, pinned = len(slack), np.flatnonzero(active.pinned)
         normals, first_rows = [sp.eye_array(height, format="csr")[pinned]], [pinned]
         curvature = sp.csr_array((height, height))
         for index, _, boundary in self._boundaries(slack):
-            smooth = binding.rows[index[:, 0]] & ~binding.pinned[index[:, 0]]
+            smooth = active.rows[index[:, 0]] & ~active.pinned[index[:, 0]]
             rows, normal = index[smooth], boundary.normal[smooth]
             cone = np.repeat(np.arange(len(rows)), rows.shape[1])
             normals.append(sp.csr_array((normal.ravel(), (cone, rows.ravel())), shape=(len(rows), height)))
             first_rows.append(rows[:, 0])
-            hessian = np.maximum((normal * dual[rows]).sum(1), 0)[:, None, None] * boundary.bend[smooth]
+            hessian = np.maximum((normal * dual[rows]).sum(1), 0)[:, None, None] * boundary.hessian[smooth]
             down, across = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
             curvature += sp.csr_array(
                 (hessian.ravel(), (down.ravel(), across.ravel())), shape=curvature.shape
             )
-        return Contact(sp.vstack(normals, format="csr"), curvature, np.concatenate(first_rows))
+        return ActiveJacobian(sp.vstack(normals, format="csr"), curvature, np.concatenate(first_rows))
 
     def distances(self, slack: Array) -> Array:
         """For each row, how far inside its cone the slack lies, to first order. Negative is outside."""

@@ -14,12 +14,12 @@ class Boundary(NamedTuple):
 
     distance: Array
     normal: Array
-    bend: Array
+    hessian: Array
 
 
-def _normalised(value: Array, gradient: Array, bend: Array) -> Boundary:
+def _normalised(value: Array, gradient: Array, hessian: Array) -> Boundary:
     length = np.linalg.norm(gradient, axis=1)
-    return Boundary(value / length, gradient / length[:, None], bend / length[:, None, None])
+    return Boundary(value / length, gradient / length[:, None], hessian / length[:, None, None])
 
 
 def _outer(vectors: Array) -> Array:
@@ -30,18 +30,18 @@ def second_order(slack: Array, exponents: Array) -> Boundary:
     """``g = s[0] - norm(s[1:])``."""
     length = np.maximum(np.linalg.norm(slack[:, 1:], axis=1), TINY)
     direction = slack[:, 1:] / length[:, None]
-    bend = np.zeros((*slack.shape, slack.shape[1]))
-    bend[:, 1:, 1:] = (np.eye(direction.shape[1]) - _outer(direction)) / length[:, None, None]
-    return _normalised(slack[:, 0] - length, np.column_stack([np.ones(len(slack)), -direction]), bend)
+    hessian = np.zeros((*slack.shape, slack.shape[1]))
+    hessian[:, 1:, 1:] = (np.eye(direction.shape[1]) - _outer(direction)) / length[:, None, None]
+    return _normalised(slack[:, 0] - length, np.column_stack([np.ones(len(slack)), -direction]), hessian)
 
 
 def exponential(slack: Array, exponents: Array) -> Boundary:
     """``g = s[1] * log(s[2] / s[1]) - s[0]``."""
     middle, last = np.maximum(slack[:, 1], TINY), np.maximum(slack[:, 2], TINY)
     logarithm, ones = np.log(last / middle), np.ones(len(slack))
-    bend = middle[:, None, None] * _outer(np.column_stack([0 * ones, 1 / middle, -1 / last]))
+    hessian = middle[:, None, None] * _outer(np.column_stack([0 * ones, 1 / middle, -1 / last]))
     return _normalised(
-        middle * logarithm - slack[:, 0], np.column_stack([-ones, logarithm - 1, middle / last]), bend
+        middle * logarithm - slack[:, 0], np.column_stack([-ones, logarithm - 1, middle / last]), hessian
     )
 
 
@@ -49,9 +49,9 @@ def power(slack: Array, exponents: Array) -> Boundary:
     """``g = prod(s[:-1] ** exponents) - abs(s[-1])``."""
     bases, exponents = np.maximum(slack[:, :-1], TINY), exponents[:, :-1]
     product, rates = np.prod(bases**exponents, axis=1), exponents / bases
-    bend = np.zeros((*slack.shape, slack.shape[1]))
-    bend[:, :-1, :-1] = product[:, None, None] * (
+    hessian = np.zeros((*slack.shape, slack.shape[1]))
+    hessian[:, :-1, :-1] = product[:, None, None] * (
         np.eye(bases.shape[1]) * (rates / bases)[:, None] - _outer(rates)
     )
     gradient = np.column_stack([product[:, None] * rates, -np.sign(slack[:, -1])])
-    return _normalised(product - np.abs(slack[:, -1]), gradient, bend)
+    return _normalised(product - np.abs(slack[:, -1]), gradient, hessian)

@@ -1,0 +1,124 @@
+"""From a cone program to one of four ends: optimal, infeasible or unbounded, each checked, or an error."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from trustdro.errors import InputError, SolveError
+from trustdro.solver.interior import Attempt, Claim, attempts
+from trustdro.solver.lexicographic import Lexicographic, Tightening
+from trustdro.solver.program import TOLERANCE, ConePoint, ConeProgram
+from trustdro.solver.scaling import Scaling, by_iterate, scalings
+from trustdro.validation import Array
+
+ROUNDS = 4  # of solving and scaling by the iterate, from each start
+ZERO = 1e-9  # of its expected size: an entry below this may be a solver's way to write zero
+FAR = 100  # times its expected size: a failure out there may come from a problem without an optimum
+UNVERIFIED = f"no solution passed the check at an accuracy of {TOLERANCE:g}"
+
+
+class Infeasible(InputError):
+    """A certificate shows that no point satisfies the constraints."""
+
+
+class Unbounded(InputError):
+    """A feasible point and a ray show that the cost has no lower bound."""
+
+
+class Inconclusive(InputError, SolveError):
+    """There are signs of a problem without an optimum, but no proof. The fault may be the solver's."""
+
+
+@dataclass(frozen=True)
+class Preferences:
+    """Among the optima, the one with the least ``ties @ x**2`` is returned."""
+
+    ties: Array
+    tightening: Tightening | None = None
+    uneven: bool = False  # whether the largest entries matter, even if most are far smaller
+
+
+@dataclass(frozen=True)
+class Verified:
+    """An optimal ``point`` in the user's units, and the ``scaled`` solution that has its derivative."""
+
+    point: ConePoint
+    scaled: Lexicographic
+    scaling: Scaling
+
+    def least_dual(self, row: int) -> float:
+        """The least optimal dual of an inequality."""
+        return self.scaled.least_dual(row) * self.scaling.rows[row, row] / self.scaling.cost
+
+
+def solve(program: ConeProgram, preferences: Preferences) -> Verified:
+    """Return a solution that has passed `ConeProgram.is_optimal`, or raise."""
+    statuses, suspect = {}, False
+    with np.errstate(all="ignore"):  # a failed solve may end anywhere
+        for start in scalings(program, uneven=preferences.uneven):
+            for scaling, attempt in _attempts(program, start):
+                if found := _checked(program, scaling, attempt, preferences):
+                    return found
+                statuses[attempt.status] = True
+                far = np.abs(scaling.undo(attempt.point).x / start.columns).max() > FAR
+                suspect = suspect or far or attempt.claim in (Claim.INFEASIBLE, Claim.UNBOUNDED)
+    failure = f"{UNVERIFIED} (Clarabel: {', '.join(statuses)})"
+    if suspect:
+        raise Inconclusive(f"{failure}; the problem may be unbounded, infeasible or badly scaled")
+    raise SolveError(failure)
+
+
+def _attempts(program: ConeProgram, scaling: Scaling) -> Iterator[tuple[Scaling, Attempt]]:
+    """Each round ends at its first claim of an optimum, and the next is scaled by its last iterate."""
+    for _ in range(ROUNDS):
+        iterate = None
+        for attempt in attempts(scaling.apply(program)):
+            yield scaling, attempt
+            if attempt.claim in (Claim.OPTIMAL, Claim.NONE):
+                iterate = scaling.undo(attempt.point)
+            if attempt.claim is Claim.OPTIMAL:
+                break
+        if iterate is None:
+            return
+        scaling = by_iterate(program, iterate, scaling)
+
+
+def _checked(
+    program: ConeProgram, scaling: Scaling, attempt: Attempt, preferences: Preferences
+) -> Verified | None:
+    """Return the solution or raise the fault that an attempt claims, if the claim holds."""
+    point, sizes = scaling.undo(attempt.point), scaling.sizes
+    if attempt.claim is Claim.INFEASIBLE and any(
+        map(program.proves_infeasible, _rays(point.dual, sizes.dual))
+    ):
+        raise Infeasible("the problem is infeasible: no decision satisfies all of its constraints at once")
+    if attempt.claim is Claim.UNBOUNDED and any(map(program.is_descent_ray, _rays(point.x, sizes.x))):
+        without_cost = ConeProgram(0 * program.cost, program.rotation @ program.data, program.cones)
+        solve(without_cost, Preferences(0 * program.cost))  # which raises if there is no feasible point
+        raise Unbounded("the problem is unbounded: the cost falls without end; constrain the decision")
+    if attempt.claim is Claim.OPTIMAL:
+        with suppress(SolveError):
+            scaled = Lexicographic(attempt.point, preferences.ties * sizes.x**2, preferences.tightening)
+            for candidate in _candidates(scaling.undo(ConePoint(scaled.x, scaled.dual)), point.dual, sizes):
+                if program.is_optimal(candidate, sizes):
+                    return Verified(candidate, scaled, scaling)
+    return None
+
+
+def _candidates(found: ConePoint, interior_dual: Array, sizes: ConePoint) -> Iterator[ConePoint]:
+    yield found
+    yield found._replace(dual=interior_dual)  # a tiny cost has a dual too small to count as active
+    # Beside a cost of zero any noise is a large gap, so there only exact zeros pass.
+    yield ConePoint(_rounded(found.x, ZERO * sizes.x), _rounded(found.dual, ZERO * sizes.dual))
+
+
+def _rays(values: Array, sizes: Array) -> Iterator[Array]:
+    """A certificate, with ever more of its small entries set to zero. Any of them that holds is a proof."""
+    largest = np.abs(values / sizes).max()
+    return (_rounded(values, share * largest * sizes) for share in (0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2))
+
+
+def _rounded(values: Array, least: Array) -> Array:
+    return np.where(np.abs(values) < least, 0.0, values)
