@@ -10,10 +10,12 @@ import torch
 
 from trustdro.errors import InputError, SolveError
 from trustdro.problem.affine import Rates
+from trustdro.solver.scaling import curtis_reid
 from trustdro.validation import Array
 
 AT_ONCE = 10_000  # variables in one call of HiGHS, which takes many outcomes as one program
 LARGEST = 1e3  # what HiGHS sees as the largest amount
+STEP = 256.0  # units change by its powers, which is exact and leaves ordinary ones alone
 TOLERANCES = 1e-9, 1e-3  # the second lets pass a decision that is feasible but for rounding
 UNBOUNDED = "the second stage is unbounded: its cost falls without end; limit its variables"
 INFEASIBLE = (
@@ -121,7 +123,10 @@ def _solved(stage: SecondStage, given: Array, coefficients: Array) -> tuple[Arra
 
     if not (count := len(given)):
         return np.zeros((0, stage.variables)), np.zeros((0, stage.rows))
-    matrix, offsets = _stacked(stage, given, coefficients)
+    rows, columns = _units(stage, coefficients)
+    matrix, offsets = _stacked(
+        stage, given, coefficients * rows[:, stage.terms.row] * columns[:, stage.terms.column]
+    )
     costs = (np.ones(count) @ matrix[:: stage.rows]).reshape(count, -1)
     amount = np.maximum(np.abs(given[:, :-1]).max(1), 1e-12 * np.abs(offsets[:, 1:]).max(1, initial=0))
     amount = np.where(amount > 0, amount / LARGEST, 1.0)[:, None]
@@ -142,10 +147,28 @@ def _solved(stage: SecondStage, given: Array, coefficients: Array) -> tuple[Arra
             multipliers[equal], multipliers[unequal] = found.eqlin.marginals, found.ineqlin.marginals
             multipliers = multipliers.reshape(count, -1)
             multipliers[:, 1:] *= price
-            return found.x.reshape(count, -1) * amount, multipliers
+            return found.x.reshape(count, -1) * amount * columns[:, stage.givens :], multipliers * rows
     if fault := {2: "infeasible", 3: "unbounded"}.get(found.status):
         raise NoSolution(f"the second stage is {fault} at this decision and demand")
     raise SolveError(f"the second stage was not solved: {found.message}")
+
+
+def _units(stage: SecondStage, coefficients: Array) -> tuple[Array, Array]:
+    """By outcome, factors that put rows and y in the units of x and xi. HiGHS drops entries up to 1e-9."""
+    distinct, outcome = np.unique(coefficients, axis=0, return_inverse=True)
+    row, column = stage.terms.row, stage.terms.column - stage.givens
+    rows, columns = (
+        np.zeros((len(distinct), stage.rows)),
+        np.zeros((len(distinct), stage.givens + stage.variables)),
+    )
+    for index, entries in enumerate(distinct):
+        kept = (entries != 0) & (column != -1) & (row > 0)  # neither the constants nor the cost
+        places = row[kept], np.where(column < 0, stage.variables, column)[kept]
+        matrix = sp.coo_array((entries[kept], places), (stage.rows, stage.variables + 1))
+        rows[index], columns[index, stage.givens :] = curtis_reid(
+            matrix, np.zeros(stage.variables), sp.eye_array(stage.rows)
+        )
+    return STEP ** np.round(rows / np.log(STEP))[outcome], STEP ** np.round(columns / np.log(STEP))[outcome]
 
 
 def _stacked(stage: SecondStage, given: Array, coefficients: Array) -> tuple[sp.csr_array, Array]:
