@@ -36,13 +36,18 @@ def second_order(slack: Array, exponents: Array) -> Boundary:
 
 
 def exponential(slack: Array, exponents: Array) -> Boundary:
-    """``g = s[1] * log(s[2] / s[1]) - s[0]``."""
-    middle, last = np.maximum(slack[:, 1], TINY), np.maximum(slack[:, 2], TINY)
-    logarithm, ones = np.log(last / middle), np.ones(len(slack))
-    hessian = middle[:, None, None] * _outer(np.column_stack([0 * ones, 1 / middle, -1 / last]))
-    return _normalised(
-        middle * logarithm - slack[:, 0], np.column_stack([-ones, logarithm - 1, middle / last]), hessian
+    """``g = y * log(z / y) - x``, or ``z - y * exp(x / y)`` where x < 0, since z may all but vanish there."""
+    x, (y, z), ones = slack[:, 0], np.maximum(slack[:, 1:], TINY).T, np.ones(len(slack))
+    logarithm, ratio = np.log(z / y), np.minimum(x / y, 0)
+    power = np.exp(ratio)
+    by_logarithm = y * logarithm - x, [-ones, logarithm - 1, y / z], [0 * x, 1 / y, -1 / z] * np.sqrt(y)
+    by_power = (
+        slack[:, 2] - y * power,
+        [-power, power * (ratio - 1), ones],
+        [ones, -ratio, 0 * x] * np.sqrt(power / y),
     )
+    value, gradient, root = (np.where(x < 0, *forms).T for forms in zip(by_power, by_logarithm, strict=True))
+    return _normalised(value, gradient, _outer(root))
 
 
 def power(slack: Array, exponents: Array) -> Boundary:

@@ -21,6 +21,7 @@ BOUNDARIES = {
     POWER: boundaries.power,
 }
 CORNER = 1e-7  # a slack this much smaller than its dual lies where the boundary has no one normal
+EDGE = 3e-11  # of z: an interior point has too few digits of a smaller y to start Newton's method
 
 
 @dataclass
@@ -106,12 +107,22 @@ class Cones:
         return cones, np.append(np.arange(self.linear), rows).astype(int)
 
     def holding(self, held: Array) -> tuple["Cones", Array]:
-        """Turn the ``held`` rows into equalities. Returns the new cones and the new order of the rows."""
-        loose, order = ~held[self.starts], np.argsort(~held, kind="stable")
-        inequalities = int((~held[: self.linear]).sum())
-        return Cones(
-            int(held.sum()), inequalities, self.kinds[loose], self.sizes[loose], self.exponents[order]
-        ), order
+        """Turn the ``held`` rows into equalities. Returns the new cones and the new order of the rows.
+
+        What is left of a cone that is held on an edge becomes an inequality.
+        """
+        loose = ~held[self.starts]
+        curved = np.append(np.zeros(self.linear, bool), np.repeat(loose, self.sizes))
+        order, sizes = np.lexsort([curved, ~held]), (int(held.sum()), int((~held & ~curved).sum()))
+        return Cones(*sizes, self.kinds[loose], self.sizes[loose], self.exponents[order]), order
+
+    def on_edges(self, active: ActiveRows, slack: Array) -> ActiveRows:
+        """Hold an exponential cone at (0, 0, z) where its y all but vanishes, as a softmax's entry may."""
+        starts = self.starts[self.kinds == EXPONENTIAL]
+        starts = starts[active.rows[starts] & (slack[starts + 1] < EDGE * slack[starts + 2])]
+        rows, pinned = active.rows.copy(), active.pinned.copy()
+        pinned[starts], pinned[starts + 1], rows[starts + 2] = True, True, False
+        return ActiveRows(rows, pinned)
 
     def active(self, slack: Array, dual: Array) -> ActiveRows:
         """Read the active cones off an interior-point solution: their dual outweighs their slack."""

@@ -1,6 +1,6 @@
 """A scaled cone program, and its KKT conditions at a point: their residual, Newton's method, the adjoint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -106,7 +106,9 @@ def polish(start: Point) -> Point | None:
     linear = np.arange(len(start.slack)) < cones.linear
     for _ in range(EXCHANGES):
         with np.errstate(all="ignore"):
-            point = _newton(Point(start.program, start.x, start.slack, start.dual, active))
+            point = _newton(replace(start, active=active))
+            if point is None and ((edges := cones.on_edges(active, start.slack)).rows != active.rows).any():
+                point = _newton(replace(start, active=(active := edges)))
             if point is None:
                 return None
             violated = cones.distances(point.slack) < -10 * POLISHED * point.size
