@@ -138,7 +138,7 @@ class _Adversary:
         self.first_piece = np.searchsorted(pieces.piece_block, np.arange(pieces.blocks))
         best = np.maximum.reduceat(values, self.first_piece, axis=1)
         self.regret = (best[:, pieces.piece_block] - values) / self.unit
-        self.room = np.maximum(pieces.limits - points @ pieces.facets.T, 0) / radius
+        self.slack = np.maximum(pieces.limits - points @ pieces.facets.T, 0) / radius
 
     def solve(self, allowed: Array) -> tuple[float, Array, Array]:
         """Return the best gain, the parts and their moves, using only the ``allowed`` parts."""
@@ -153,11 +153,13 @@ class _Adversary:
             cp.multiply(allowed[:, pieces.term_piece], free_moves),
         )
         constraints = [parts @ summation(pieces.piece_block, pieces.blocks) == 1]
-        wall_piece, wall_facet, wall_terms = pieces.facets_by_piece
-        if len(wall_piece):
-            room = self.room[:, wall_facet]
-            excess = moves @ wall_terms.T - cp.multiply(room, parts[:, wall_piece])
-            constraints.append(cp.multiply(1 / np.maximum(room * part_unit[:, wall_piece], 1.0), excess) <= 0)
+        facet_piece, facet, facet_terms = pieces.facets_by_piece
+        if len(facet_piece):
+            slack = self.slack[:, facet]
+            excess = moves @ facet_terms.T - cp.multiply(slack, parts[:, facet_piece])
+            constraints.append(
+                cp.multiply(1 / np.maximum(slack * part_unit[:, facet_piece], 1.0), excess) <= 0
+            )
         lengths, masses = free_moves, parts[:, pieces.term_piece]
         if (pieces.norms != self.order).any():  # the distance does not add up dimension by dimension
             lengths, masses = cp.Variable(allowed.shape), parts
@@ -190,16 +192,16 @@ class _Adversary:
         parts = parts / np.add.reduceat(parts, self.first_piece, axis=1)[:, pieces.piece_block]
         mass = parts[:, pieces.term_piece]
         shift = moves / np.where(mass > 0, mass, np.inf)
-        # Dividing by a small part magnifies the solver's last digits, so stop each move at the first wall.
-        wall_piece, wall_facet, wall_terms = pieces.facets_by_piece
-        room, advance = (
-            self.room[:, wall_facet]
-            + 1e-8 * (np.abs(shift) @ pieces.term_sum)[:, wall_piece] * abs(wall_terms).sum(1),
-            shift @ wall_terms.T,
+        # Dividing by a small part magnifies the solver's last digits, so stop each move at the first facet.
+        facet_piece, facet, facet_terms = pieces.facets_by_piece
+        slack, advance = (
+            self.slack[:, facet]
+            + 1e-8 * (np.abs(shift) @ pieces.term_sum)[:, facet_piece] * abs(facet_terms).sum(1),
+            shift @ facet_terms.T,
         )
         kept = np.ones(parts.shape)
         np.minimum.at(
-            kept.T, wall_piece, np.divide(room, advance, np.ones(room.shape), where=advance > room).T
+            kept.T, facet_piece, np.divide(slack, advance, np.ones(slack.shape), where=advance > slack).T
         )
         shift *= kept[:, pieces.term_piece]
         steps = zip(

@@ -12,6 +12,7 @@ from trustdro.errors import InputError
 from trustdro.problem.affine import Rates
 from trustdro.problem.blocks import Block
 from trustdro.problem.second_stage import SecondStage
+from trustdro.solver.scope import first_fault
 from trustdro.validation import Array, as_array, as_constant, whole_number
 
 
@@ -104,9 +105,10 @@ def _check(program: Any) -> None:
     if not isinstance(program, cp.Problem) or not isinstance(program.objective, cp.Minimize):
         raise InputError("the second stage must be returned as cp.Problem(cp.Minimize(cost), constraints)")
     if not program.is_lp() or program.is_mixed_integer() or any(v.is_complex() for v in program.variables()):
+        faults = ((constraint, first_fault(constraint)) for constraint in program.constraints)
         raise InputError(
             "the second stage must be a linear program in x, demand and its own real variables together, "
-            "with no product of two of them"
+            "with no product of two of them" + next((f"; {c} {f}" for c, f in faults if f), "")
         )
     if not program.is_dcp(dpp=True):
         raise InputError("the second stage must follow CVXPY's DPP rules, so no product of parameters")

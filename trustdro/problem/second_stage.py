@@ -48,11 +48,6 @@ class SecondStage:
         """The length of ``(x, xi, 1)``."""
         return self.decisions + self.dimensions + 1
 
-    @property
-    def of_outcome(self) -> Array:
-        """Marks the terms in xi, and the constants."""
-        return (self.terms.column >= self.decisions) & (self.terms.column < self.givens)
-
     def coefficients(self, theta: torch.Tensor) -> torch.Tensor:
         """Of the terms, shape (..., T)."""
         return with_one(theta)[..., self.terms.entry] * theta.new_tensor(self.terms.factor)

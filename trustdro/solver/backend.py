@@ -133,6 +133,9 @@ class CompiledProblem:
         outputs = self._layer(*values, solver_args={"call": call})
         return dict(zip(self._places, outputs, strict=True)), call
 
+    def __deepcopy__(self, memo: object) -> "CompiledProblem":
+        return self  # it never changes, and torch cannot copy its sparse tensors
+
     def row(self, name: str) -> int:
         """That of a dual output in the cone program."""
         return self._places[name].dual.start

@@ -1,6 +1,8 @@
 """What order 2, smoothing, CVaR and recourse change in (7), and how a program is put together."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import cvxpy as cp
 import numpy as np
@@ -79,11 +81,10 @@ def _recourse(m: Model, stage: SecondStage, lambda_: cp.Expression) -> Statement
     (7d) says that lambda is the stage's Lipschitz constant L in the samples (Hanasusanto and Kuhn 2018).
     """
     y = cp.Variable((stage.variables, m.count), name="y")
-    rows = _stage_rows(m, stage, y)
-    equal, unequal = slice(1, 1 + stage.equalities), slice(1 + stage.equalities, stage.rows)
-    epigraph = [rows[:1] <= m.s.T]
-    epigraph += [rows[equal] == 0] if stage.equalities else []
-    epigraph += [rows[unequal] >= 0] if stage.rows > 1 + stage.equalities else []
+    equal, unequal = range(1, 1 + stage.equalities), range(1 + stage.equalities, stage.rows)
+    epigraph = [_stage_rows(m, stage, y, range(1)) <= m.s.T]
+    epigraph += [_stage_rows(m, stage, y, equal) == 0] if equal else []
+    epigraph += [_stage_rows(m, stage, y, unequal) >= 0] if unequal else []
     return Statement(
         objective=lambda_ * m.epsilon + m.mean(m.s),
         feasible=[*m.feasible_set.values(), *m.own],
@@ -95,28 +96,25 @@ def _recourse(m: Model, stage: SecondStage, lambda_: cp.Expression) -> Statement
     )
 
 
-def _stage_rows(m: Model, stage: SecondStage, y: cp.Variable) -> cp.Expression:
+def _stage_rows(m: Model, stage: SecondStage, y: cp.Variable, rows: range) -> cp.Expression:
     """``T x + H xi + h + W y``, with the terms that have a parameter apart from those that have none."""
-    terms, start, rows = stage.terms, 0, cp.Constant(0)
-    varies = (terms.entry >= 0) & bool(m.pieces.parameters or m.given(*COSTS))
+    terms, start, parts = stage.terms, 0, []
+    varies, factors = (terms.entry >= 0) & bool(m.pieces.parameters or m.given(*COSTS)), terms.factor
     if varies.any():
         theta = m.theta if m.pieces.parameters else m.parameter("theta", terms.entry.max() + 1)
-    fixed = (
-        terms.factor
-        if varies.any()
-        else stage.coefficients(stage_theta(m.problem, m.form.dimensions, {})).numpy()
-    )
+    else:
+        factors = stage.coefficients(stage_theta(m.problem, m.form.dimensions, {})).numpy()
     operands = {"T": m.repeated(m.x), "H": m.xi.T, "h": cp.Constant(np.ones((1, m.count)), "1^T"), "W": y}
     for name, operand in operands.items():
-        own = (start <= terms.column) & (terms.column < start + operand.shape[0])
+        own = np.isin(terms.row, rows) & (start <= terms.column) & (terms.column < start + operand.shape[0])
         for kept in filter(np.any, (own & ~varies, own & varies)):
             entries = (
-                cp.multiply(fixed[kept], theta[terms.entry[kept]]) if varies[kept].any() else fixed[kept]
+                cp.multiply(factors[kept], theta[terms.entry[kept]]) if varies[kept].any() else factors[kept]
             )
-            places = Places(terms.row[kept], terms.column[kept] - start, stage.rows)
-            rows = rows + m.product(name, entries, places, operand)
+            places = Places(terms.row[kept] - rows.start, terms.column[kept] - start, len(rows))
+            parts.append(m.product(name, entries, places, operand))
         start += operand.shape[0]
-    return rows
+    return reduce(add, parts) if parts else cp.Constant(np.zeros((len(rows), m.count)))
 
 
 def _lipschitz(m: Model, stage: SecondStage) -> cp.Expression:
