@@ -67,7 +67,7 @@ class Lexicographic:
         in_cost, held = np.zeros_like(in_x), first.active.rows
         if first.jacobian.curvature.nnz or in_dual.any():  # where a curved cone is held moves with the data
             in_cost, in_limits = first.adjoint(np.zeros_like(in_x), -in_limits[back] * held, in_dual)
-            products += [(in_limits, point), (-first.dual * held, np.append(in_cost, 0.0))]
+            products += [(in_limits, point), (-self.dual, np.append(in_cost, 0.0))]
         return DataGradient(in_cost, products)
 
     @property
