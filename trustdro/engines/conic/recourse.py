@@ -9,6 +9,7 @@ import torch
 from trustdro.errors import InputError
 from trustdro.problem import Problem
 from trustdro.problem.inputs import COSTS
+from trustdro.problem.pieces import Pieces
 from trustdro.problem.second_stage import SecondStage
 from trustdro.problem.transfers import transfer_theta
 from trustdro.validation import Array
@@ -21,11 +22,11 @@ def check_order(problem: Problem, radius: float) -> None:
         raise InputError("a second stage has no exact program at order 2; use order 1 or radius 0")
 
 
-def stage_theta(problem: Problem, dimensions: int, given: Mapping[str, torch.Tensor]) -> torch.Tensor:
+def stage_theta(problem: Problem, pieces: Pieces, given: Mapping[str, torch.Tensor]) -> torch.Tensor:
     """The user's parameters, or the costs of transfers."""
     if not problem.has_transfers:
-        return problem.pieces(dimensions).theta(given)
-    own = problem.per_region(dimensions)
+        return pieces.theta(given)
+    own = problem.per_region(pieces.dimensions)
     costs = (given.get(name, torch.from_numpy(getattr(own, name))) for name in COSTS)
     return transfer_theta(problem.transfer_cost, *costs)
 

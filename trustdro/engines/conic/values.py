@@ -17,7 +17,7 @@ ROUND_OFF, UNEVEN = 1e-10, 1e-6  # of the largest sample, both in amount and in 
 
 def program_values(problem: Problem, pieces: Pieces, form: Form, given: Values) -> Values:
     """For one instance. "masses" are those of each sample's cost in each block."""
-    theta, stage = stage_theta(problem, form.dimensions, given), problem.second_stage(form.dimensions)
+    theta, stage = stage_theta(problem, pieces, given), problem.second_stage(form.dimensions)
     values = {"weights": theta.new_full((form.samples,), 1 / form.samples), "theta": theta} | given
     if problem.by_region:
         values = _of_regions(problem, form, values)

@@ -103,7 +103,7 @@ def _stage_rows(m: Model, stage: SecondStage, y: cp.Variable, rows: range) -> cp
     if varies.any():
         theta = m.theta if m.pieces.parameters else m.parameter("theta", terms.entry.max() + 1)
     else:
-        factors = stage.coefficients(stage_theta(m.problem, m.form.dimensions, {})).numpy()
+        factors = stage.coefficients(stage_theta(m.problem, m.pieces, {})).numpy()
     operands = {"T": m.repeated(m.x), "H": m.xi.T, "h": cp.Constant(np.ones((1, m.count)), "1^T"), "W": y}
     for name, operand in operands.items():
         own = np.isin(terms.row, rows) & (start <= terms.column) & (terms.column < start + operand.shape[0])
@@ -124,7 +124,7 @@ def _lipschitz(m: Model, stage: SecondStage) -> cp.Expression:
         held = {
             name: given.tensor for name, given in shaped({}, (), m.pieces.parameters, by_region=False).items()
         }
-        return ray_slopes(stage, stage_theta(m.problem, m.form.dimensions, held), None).max().item()
+        return ray_slopes(stage, stage_theta(m.problem, m.pieces, held), None).max().item()
 
     if m.form.inputs:
         return m.parameter("L")
