@@ -85,7 +85,7 @@ def derivatives(
 def check(seed: int, engine: str) -> dict[str, Any]:
     """How many derivatives exist, the wrong ones, and how far the values are from the exact engine's."""
     problem, inputs = grid_instance(seed)
-    # With a constraint, even a slack one, the cvxpylayers engine has to settle its doubts by itself.
+    # With a constraint, even a slack one, the cvxpylayers engine has to settle its degeneracy by itself.
     slack = (lambda x: [x >= -10]) if engine != "exact" and seed % 2 else None
     exact, layer = (
         td.AllocationLayer(problem, "exact"),

@@ -44,7 +44,7 @@ def test_only_the_cost_that_is_paid_has_a_gradient(engine):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_equal_costs_need_no_second_solve_at_a_smooth_point(seed, monkeypatch):
-    """As in a problem that is too large to settle doubts. Only the costs are round here."""
+    """As in a problem that is too large to solve again. Only the costs are round here."""
     monkeypatch.setattr(ExactEngine, "most_degenerate", staticmethod(lambda entries: 0))
     generator = np.random.default_rng(seed)
     samples, costs = generator.uniform(5, 35, (7, 2)), generator.choice([2.0, 2.0, 3.0], (2, 2))
@@ -155,7 +155,7 @@ def slack(engine):
 
 
 @pytest.mark.parametrize("engine", ["cvxpylayers", "constrained"])
-def test_more_doubts_than_can_be_settled_one_by_one(engine):
+def test_more_degenerate_entries_than_can_be_settled_one_by_one(engine):
     samples, generator = np.random.default_rng(1).poisson(60, (23, 12)) * 1.0, np.random.default_rng(2)
     walled, tight = {"radius": 9, "support": (0, 200)}, {"budget": 650}
     calls = (
@@ -176,7 +176,7 @@ def test_more_doubts_than_can_be_settled_one_by_one(engine):
 
 @pytest.mark.parametrize("engine", ["exact", "constrained"])
 @pytest.mark.parametrize(("factor", "offset"), [([1e5, 1], 0), (1, 1e5)])
-def test_doubts_are_settled_at_each_regions_own_scale(engine, factor, offset):
+def test_degeneracy_is_settled_at_each_regions_own_scale(engine, factor, offset):
     """The ratio 7 / 8 is three quarters through the upper sample, which a tight budget leaves short."""
     samples = leaf(np.array([[1.0, 1], [2, 2]]) * factor + offset)
     layer = td.AllocationLayer(td.AllocationProblem([9, 3], 1, **slack(engine)))

@@ -21,7 +21,7 @@ MODULES = ("", ".data", ".corrections", ".trust", ".io", ".studies", ".report")
 # Members without an underscore that only pass things between the package's modules. The manual leaves them
 # out, and so promises nothing about them. A class has those of its bases too.
 PLUMBING = {
-    "Problem": """block_loss bounded by_region decision_size divisible has_packs has_transfers
+    "Problem": """block_loss bounded by_region decision_size divisible feasible_set has_packs has_transfers
         joint parameters per_region pieces project second_stage staggered tidy tie_weights""",
     "AllocationProblem": "columns region_by_region",
     "DROProblem": "keeps_stock select transfer_cost with_budget with_carry_over",

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 
 import trustdro as td
 from trustdro.solver import interior
+from trustdro.solver.cone_program import ConePoint, ConeProgram
 from trustdro.solver.cones import EXPONENTIAL, POWER, SECOND_ORDER, Cones
-from trustdro.solver.program import ConePoint, ConeProgram
 from trustdro.solver.verified import Preferences, solve
 
 

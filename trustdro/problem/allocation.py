@@ -271,6 +271,9 @@ class AllocationProblem(Problem):
             shortage = torch.where(torch.from_numpy(known), shortage, 0.0)
         return newsvendor_loss(shortage, under, over)
 
+    def feasible_set(self, decision: Any, budget: Any, usage: Any) -> list[Any]:
+        return [decision >= 0] if budget is None else [usage @ decision <= budget, decision >= 0]
+
     def tidy(
         self, decision: torch.Tensor, budget: torch.Tensor | None, usage: Any, bounds: Any = None
     ) -> torch.Tensor:

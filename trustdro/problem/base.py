@@ -250,6 +250,10 @@ class Problem(ABC):
     def decision_size(self, dimensions: int) -> int:
         return dimensions
 
+    def feasible_set(self, decision: Any, budget: Any, usage: Any) -> list[Any]:
+        """The built-in CVXPY constraints. The budget's comes first when there is one."""
+        return []
+
     def tie_weights(self, mean: torch.Tensor, usage: torch.Tensor | None) -> torch.Tensor:
         """Among optimal decisions, the one with the least ``sum(weights * x**2)`` is returned."""
         return mean.new_ones(self.decision_size(len(mean)))

@@ -73,7 +73,7 @@ class DROProblem(Problem):
         if not (callable(self.blocks) or isinstance(self.blocks, Recourse)):
             raise InputError("blocks must be a function from the decision to a list of Block, or a Recourse")
         if not self._form.parameters:  # a faulty loss is reported now, not at the first solve
-            self._form.check_values(self._form.theta({}))
+            self._form.check_recourse(self._form.theta({}))
         self._fix_constraints()
 
     @cached_property

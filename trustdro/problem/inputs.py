@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 from trustdro.errors import InputError
+from trustdro.solver.scope import is_symmetric
 from trustdro.validation import as_tensor
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -104,6 +105,8 @@ def _parameters(parameters: Sequence[Any], given: Mapping[Any, Any]) -> dict[str
                 f"the parameter {parameter.name()} has shape {parameter.shape}, but its value "
                 f"{tuple(tensor.shape)}"
             )
+        if is_symmetric(parameter) and tensor.ndim:  # so that a step along the gradient keeps it so
+            tensor = tensor.detach() + ((change := tensor - tensor.detach()) + change.mT) / 2
         found[parameter_input(parameter)] = Given(tensor, own)
     return found
 

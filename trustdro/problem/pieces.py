@@ -63,10 +63,8 @@ class Pieces:
         entries = np.append(self.slope.rates.entry, self.intercept.rates.entry)
         return [self.parameters[index] for index in np.unique(owner[entries])]
 
-    def check_values(self, theta: torch.Tensor) -> None:
-        """Refuse a singular metric, and a second stage that is unbounded or infeasible in the support."""
-        if self.metric and not is_invertible(self.metric.dense(theta.detach())[:, :-1].numpy()):
-            raise InputError("the metric of a block must be an invertible matrix")
+    def check_recourse(self, theta: torch.Tensor) -> None:
+        """Refuse a second stage that is unbounded, or infeasible in the support."""
         if self.recourse:
             self.recourse.ray_slopes(theta, np.isinf(self.box))
 
@@ -84,7 +82,10 @@ class Pieces:
         source, target = (self.term_dimension[terms] for terms in self.mixed_terms)
         inverse = theta.new_ones(len(source))
         if self.metric:
-            inverse = torch.linalg.inv(self.metric.dense(theta)[:, :-1])[source, target]
+            matrix = self.metric.dense(theta)[:, :-1]
+            if not is_invertible(matrix.detach().numpy()):
+                raise InputError("the metric of a block must be an invertible matrix")
+            inverse = torch.linalg.inv(matrix)[source, target]
         return inverse if scale is None else inverse / scale[source]
 
     @property

@@ -150,14 +150,15 @@ def _solved(stage: SecondStage, given: Array, coefficients: Array) -> tuple[Arra
 
 def _units(stage: SecondStage, coefficients: Array) -> tuple[Array, Array]:
     """By outcome, factors that put rows and y in the units of x and xi. HiGHS drops entries up to 1e-9."""
-    distinct, outcome = np.unique(coefficients, axis=0, return_inverse=True)
     row, column = stage.terms.row, stage.terms.column - stage.givens
+    counted = (column != -1) & (row > 0)  # neither the constants nor the cost
+    distinct, outcome = np.unique(coefficients * counted, axis=0, return_inverse=True)
     rows, columns = (
         np.zeros((len(distinct), stage.rows)),
         np.zeros((len(distinct), stage.givens + stage.variables)),
     )
     for index, entries in enumerate(distinct):
-        kept = (entries != 0) & (column != -1) & (row > 0)  # neither the constants nor the cost
+        kept = entries != 0
         places = row[kept], np.where(column < 0, stage.variables, column)[kept]
         matrix = sp.coo_array((entries[kept], places), (stage.rows, stage.variables + 1))
         rows[index], columns[index, stage.givens :] = curtis_reid(

@@ -17,10 +17,10 @@ import scipy.sparse as sp
 import torch
 from cvxpylayers.torch import CvxpyLayer
 
-from trustdro.errors import SolveError
+from trustdro.errors import InputError, SolveError
+from trustdro.solver.cone_program import ConeProgram
 from trustdro.solver.cones import Cones
 from trustdro.solver.lexicographic import DataGradient, Tightening
-from trustdro.solver.program import ConeProgram
 from trustdro.solver.scope import is_symmetric
 from trustdro.solver.verified import Infeasible, Preferences, Verified, solve
 from trustdro.validation import Array
@@ -55,6 +55,8 @@ class _Backend(SolverInterface):
     canon_solver = "CLARABEL"
 
     def setup(self, ctx: Any) -> None:
+        if ctx.reduced_A.problem_data_index is None:
+            raise InputError("a linear cost without any constraint is unbounded, or constant")
         # cvxpylayers hands over the entries of [-A | b], for the constraint A x + s = b with s in the cones.
         self._rows, starts, self.shape = ctx.reduced_A.problem_data_index
         self._columns = np.repeat(np.arange(self.shape[1]), np.diff(starts))
@@ -123,11 +125,11 @@ class CompiledProblem:
         *,
         held: Collection[str] = (),
         lowered: Collection[str] = (),
-        uneven: bool = False,
+        **hints: bool,
     ) -> tuple[dict[str, torch.Tensor], Solve]:
         """Solve one instance, in float64. The keywords are those of `Tightening` and `Preferences`."""
         tightening = Tightening(self._counts(held) > 0, self._counts(lowered) > 0) if lowered else None
-        call = Solve(Preferences(self._ties, tightening, uneven))
+        call = Solve(Preferences(self._ties, tightening, **hints))
         # cvxpylayers reads one triangle of a symmetric parameter, and would give it all of the gradient.
         values = [(v + v.mT) / 2 if both else v for v, both in zip(values, self._symmetric, strict=True)]
         outputs = self._layer(*values, solver_args={"call": call})

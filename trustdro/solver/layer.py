@@ -29,7 +29,8 @@ class ConvexLayer(torch.nn.Module):
     parameters : sequence of cp.Parameter
         All of the problem's, in the order in which a call gives their values.
     variables : sequence of cp.Variable
-        Those to return. A constraint's ``dual_variables[0]`` gives its dual.
+        Those to return. A constraint's ``dual_variables[0]`` gives its dual, unless it is a cone that is
+        stated as a class, such as ``cp.SOC``.
 
     Examples
     --------
@@ -115,8 +116,11 @@ def _check(
     if not parameters or sorted(map(id, parameters)) != sorted(map(id, problem.parameters())):
         listed = ", ".join(map(str, problem.parameters())) or "it has none"
         raise InputError(f"parameters must list each of the problem's once, and at least one: {listed}")
-    duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+    duals = [c.dual_variables[0] for c in problem.constraints if len(c.dual_variables) == 1]
     if not variables or not set(map(id, variables)) <= set(map(id, problem.variables() + duals)):
-        raise InputError("variables must list some of the problem's variables, or of its constraints' duals")
+        raise InputError(
+            "variables must list some of the problem's variables, or of its constraints' duals; "
+            "a cone that is stated as a class, such as cp.SOC, gives no dual"
+        )
     if any(variable.attributes["diag"] or variable.sparse_idx for variable in variables):
         raise InputError("a diag or sparsity variable cannot be returned; set a plain one equal to it")

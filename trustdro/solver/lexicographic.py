@@ -19,6 +19,8 @@ from trustdro.solver.point import Point, ScaledProgram
 from trustdro.solver.scaling import typical
 from trustdro.validation import Array
 
+UNEVEN = 1e6  # the ratio of two weights of the tie rule from which the smaller loses digits
+
 
 class DataGradient(NamedTuple):
     """A gradient in the cost, and one in ``[-matrix | limits]`` as a sum of outer products."""
@@ -38,7 +40,7 @@ class Lexicographic:
     """The minimiser ``x`` of ``ties @ x**2`` on the optimal face that the solution ``first`` lies in."""
 
     def __init__(self, first: Point, ties: Array, tightening: Tightening | None) -> None:
-        program, ties = first.program, ties / typical(ties)
+        program, ties = first.program, _balanced(first, ties)
         self._slid = _along_rays(first, ties)
         self._first = first = self._slid or first
         held = first.active.rows
@@ -129,6 +131,13 @@ class Lexicographic:
             cones=Cones(int(held.sum()), int((~held).sum()), none, none, np.zeros(len(held))),
         )
         return max(0.0, float(-tangent.cost @ minimise(tangent).x))
+
+
+def _balanced(first: Point, ties: Array) -> Array:
+    """The tie rule in units of about one. A vast variable that no tie moves must not drown the others."""
+    if ties.any() and ties.max() > UNEVEN * (least := ties[ties > 0].min()):
+        ties = np.where(first.system.null_vector()[: len(ties)], ties, np.minimum(ties, least))
+    return ties / typical(ties)
 
 
 def _along_rays(first: Point, ties: Array) -> Point | None:

@@ -11,9 +11,9 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
+from trustdro.solver.cone_program import ConePoint, ConeProgram
 from trustdro.solver.cones import EXPONENTIAL, Cones
 from trustdro.solver.point import Point, ScaledProgram
-from trustdro.solver.program import ConePoint, ConeProgram
 from trustdro.validation import Array
 
 # The objective counts just enough to settle variables that nothing else sizes.
@@ -66,16 +66,18 @@ def scalings(program: ConeProgram, *, uneven: bool = False) -> Iterator[Scaling]
 def by_iterate(program: ConeProgram, point: ConePoint, before: Scaling) -> Scaling:
     """Take each variable's size from a point that failed the check, and each row's from its terms.
 
-    A variable near zero gets the size at which it would begin to matter to the cost.
+    A variable near zero gets the size at which it would begin to matter to the cost. For that, each row
+    under a norm counts with the largest dual that its cone allows.
     """
-    worth = np.abs(program.cost) + (np.abs(point.dual) @ program.magnitudes)[:-1]
+    (symmetries, free), dual = _symmetries(program, program.pairs), np.abs(point.dual)
+    dual = np.fmax(dual, np.exp(symmetries @ np.log(dual[free])))
+    worth = np.abs(program.cost) + (dual @ program.magnitudes)[:-1]
     matters = np.abs(program.cost) @ np.abs(point.x) / worth
     columns = np.maximum(np.abs(point.x), np.fmin(matters, before.columns))
     columns = np.where((columns > 1e-100) & (columns < 1e100), columns, before.columns)
     terms, cones = program.magnitudes @ np.append(columns, 1.0), program.cones
     starts = cones.starts[cones.kinds == EXPONENTIAL]
     terms[starts] = terms[starts + 1]
-    symmetries, free = _symmetries(program, program.pairs)
     return _normalised(program, symmetries @ -np.log(np.where(terms > 0, terms, 1.0)[free]), columns)
 
 

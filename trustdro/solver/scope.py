@@ -11,21 +11,15 @@ from trustdro.validation import Array
 if TYPE_CHECKING:
     import cvxpy as cp
 
-CONSTRAINTS = [
-    "Equality",
-    "Inequality",
-    "Zero",
-    "NonNeg",
-    "NonPos",
-    "SOC",
-    "ExpCone",
-    "PowCone3D",
-    "PowCone3DApprox",
-    "PowConeND",
-]
-COMPLEX = ("complex", "imag", "hermitian")
-SYMMETRIC = ("symmetric", "PSD", "NSD")
 SEMIDEFINITE = "semidefinite cones are not supported"
+SYMMETRIC = ("symmetric", "PSD", "NSD")
+REFUSED = [  # the kind of leaf, its attributes, and why
+    ("variable", ("integer", "boolean"), "is not convex: it uses the integer variable {leaf}"),
+    ("variable", ("PSD", "NSD"), "uses the {name} variable {leaf}; " + SEMIDEFINITE),
+    ("variable", ("complex", "imag", "hermitian"), "uses the {name} variable {leaf}; make it a real one"),
+    ("parameter", ("complex", "imag", "hermitian"), "uses the {name} parameter {leaf}; make it a real one"),
+    ("parameter", ("diag", "sparsity"), "uses the {name} parameter {leaf}; make it a plain one"),
+]
 SLIP = 1e-6  # of a value's size: by so much it may miss an attribute, as in single precision
 
 
@@ -41,24 +35,14 @@ def first_fault(item: "cp.Constraint | cp.Minimize | cp.Maximize") -> str | None
 def _faults(item: "cp.Constraint | cp.Expression") -> Iterator[str]:
     import cvxpy as cp
 
-    kind = type(item).__name__
     if isinstance(item, cp.constraints.FiniteSet):
         yield "is not convex: FiniteSet is an integer constraint"
-    elif (isinstance(item, cp.Constraint) and kind not in CONSTRAINTS) or type(item) in cp.atoms.PSD_ATOMS:
-        yield f"uses {kind}; {SEMIDEFINITE}"
-    elif isinstance(item, cp.Variable):
-        yield from (
-            "is not convex: it uses an integer variable" for _ in _declared(item, "integer", "boolean")
-        )
-        yield from (
-            f"uses the {name} variable {item}; {SEMIDEFINITE}" for name in _declared(item, "PSD", "NSD")
-        )
-        yield from (
-            f"uses the {name} variable {item}; make it a real one" for name in _declared(item, *COMPLEX)
-        )
-    elif isinstance(item, cp.Parameter):
-        refused = _declared(item, "diag", "sparsity", *COMPLEX)
-        yield from (f"uses the {name} parameter {item}; make it a plain one" for name in refused)
+    elif type(item) in (cp.constraints.PSD, cp.constraints.OpRelEntrConeQuad, *cp.atoms.PSD_ATOMS):
+        yield f"uses {type(item).__name__}; {SEMIDEFINITE}"
+    elif isinstance(item, cp.Variable | cp.Parameter):
+        for kind, names, why in REFUSED:
+            if isinstance(item, cp.Variable) == (kind == "variable"):
+                yield from (why.format(name=name, leaf=item) for name in _declared(item, *names))
     elif isinstance(item, cp.Constant) and np.isnan(abs(item.value).sum()):
         yield "contains NaN"
     for part in item.args:

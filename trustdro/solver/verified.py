@@ -7,16 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from trustdro.errors import InputError, SolveError
+from trustdro.solver.cone_program import TOLERANCE, ConePoint, ConeProgram
 from trustdro.solver.interior import Attempt, Claim, attempts
 from trustdro.solver.lexicographic import Lexicographic, Tightening
-from trustdro.solver.program import TOLERANCE, ConePoint, ConeProgram
 from trustdro.solver.scaling import Scaling, by_iterate, scalings
 from trustdro.validation import Array
 
 ROUNDS = 4  # of solving and scaling by the iterate, from each start
 ZERO = 1e-9  # of its expected size: an entry below this may be a solver's way to write zero
 FAR = 100  # times its expected size: a failure out there may come from a problem without an optimum
-UNVERIFIED = f"no solution passed the check at an accuracy of {TOLERANCE:g}"
 
 
 class Infeasible(InputError):
@@ -38,6 +37,7 @@ class Preferences:
     ties: Array
     tightening: Tightening | None = None
     uneven: bool = False  # whether the largest entries matter, even if most are far smaller
+    has_optimum: bool = False  # whether that is known
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,10 @@ def solve(program: ConeProgram, preferences: Preferences) -> Verified:
                 statuses[attempt.status] = True
                 far = np.abs(scaling.undo(attempt.point).x / start.columns).max() > FAR
                 suspect = suspect or far or attempt.claim in (Claim.INFEASIBLE, Claim.UNBOUNDED)
-    failure = f"{UNVERIFIED} (Clarabel: {', '.join(statuses)})"
+    failure = f"no solution passed the check at {TOLERANCE:g} (Clarabel: {', '.join(statuses)})"
     if suspect:
-        raise Inconclusive(f"{failure}; the problem may be unbounded, infeasible or badly scaled")
+        cause = "too flat" if preferences.has_optimum else "unbounded, infeasible"
+        raise Inconclusive(f"{failure}; the problem may be {cause} or badly scaled")
     raise SolveError(failure)
 
 

@@ -17,7 +17,7 @@ from trustdro.engines.exact import ExactEngine
 from trustdro.engines.exact.engine import instances_of, regions_of, without_optimum
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem
-from trustdro.solver.program import ROUND_OFF, TOLERANCE
+from trustdro.solver.cone_program import ROUND_OFF, TOLERANCE
 from trustdro.solver.verified import Inconclusive
 from trustdro.validation import Array
 
@@ -101,7 +101,10 @@ def _at_order_2(solved: Callable[[Ambiguity], Instance], inputs: Inputs) -> Inst
     try:
         bound = solved(Ambiguity.BALL)
     except SolveError as error:
-        failure, bound = error, solved(Ambiguity.NONE)
+        try:
+            failure, bound = error, solved(Ambiguity.NONE)
+        except InputError:  # without the ball it may be unbounded
+            raise error from None
     slope = bound.lipschitz()
     if failure or bound.lambda_() * radius**2 <= 10 * TOLERANCE * (bound.size + slope * radius):
         accuracy = TOLERANCE * bound.size + ROUND_OFF * slope * (np.abs(inputs["samples"]).max() + radius)

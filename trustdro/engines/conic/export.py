@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from trustdro.engines.conic.model import Ambiguity, Form, Model
+from trustdro.engines.conic.model import Ambiguity, ConicModel, Form
 from trustdro.engines.conic.recourse import check_order
 from trustdro.engines.conic.variants import formulate
 from trustdro.errors import InputError
@@ -28,6 +28,6 @@ def to_cvxpy(problem: Problem, samples: int, regions: int | None) -> Program:
         shape, name="xi", bounds=[np.full(shape, end) for end in pieces.box] if bounded else None
     )
     epsilon = cp.Parameter(name="epsilon", value=problem.radius, nonneg=True, bounds=None if ball else [0, 0])
-    m = Model(problem, Form(*shape, Ambiguity.BALL if ball else Ambiguity.NONE), xi, epsilon)
+    m = ConicModel(problem, Form(*shape, Ambiguity.BALL if ball else Ambiguity.NONE), xi, epsilon)
     lambda_ = m.lambda_ / epsilon if m.order == 2 else m.lambda_
     return Program(formulate(m).problem(), xi, epsilon, m.x, lambda_, m.s)

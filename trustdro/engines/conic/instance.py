@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from trustdro.engines.base import Inputs
-from trustdro.engines.conic.model import Form, Model
+from trustdro.engines.conic.model import ConicModel, Form
 from trustdro.engines.conic.recourse import check_radius, ray_slopes
 from trustdro.engines.conic.values import Values, program_values
 from trustdro.engines.conic.variants import formulate
@@ -18,7 +18,7 @@ from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem
 from trustdro.problem.inputs import BOUNDS, COSTS
 from trustdro.solver.backend import CompiledProblem, Solve, check_internals
-from trustdro.solver.verified import UNVERIFIED, Inconclusive, Infeasible
+from trustdro.solver.verified import Infeasible
 from trustdro.validation import Array
 
 FAINT = 1e-3  # of the largest weight: the solver does not press the cost of so light a sample down
@@ -31,13 +31,14 @@ class Compiled:
     def __init__(self, problem: Problem, form: Form) -> None:
         check_internals()
         rows = form.samples + 2 * ("smoothing" in form.inputs)  # with one for each end of the support
-        m = Model(
+        m = ConicModel(
             problem, form, cp.Parameter((rows, form.dimensions), name="xi"), cp.Parameter(name="epsilon")
         )
         statement, tie = formulate(m), cp.Variable(m.x.size, name="tie")
         rule = tie == cp.multiply(m.parameter("tie_scale", m.x.size), m.x)
         program = replace(statement, others=[*statement.others, rule]).problem()
         self.form, self.pieces, self._costs = form, m.pieces, statement.costs.shape
+        self._has_optimum = problem.divisible  # the engine has refused one that has none
         self.own = _duals("own", m.own)
         self.stage_rows = _duals("stage", statement.epigraph if m.stage else [])
         outputs = (
@@ -49,7 +50,7 @@ class Compiled:
             m.parameters | {"samples": m.xi, "radius": m.epsilon},
         )
         self._parameters = {name: parameter for name, parameter in named.items() if parameter.id in used}
-        self.problem = CompiledProblem(program, list(self._parameters.values()), outputs, shortest=["tie"])
+        self.solver = CompiledProblem(program, list(self._parameters.values()), outputs, shortest=["tie"])
 
     def __call__(self, values: Values) -> tuple[Values, Solve]:
         masses = values["masses"]
@@ -57,28 +58,18 @@ class Compiled:
         lowered = ["costs"] if weights.min() < FAINT * weights.max() else []
         values = values | {"masses": (masses * (masses > NO_WEIGHT)).expand(self._costs).ravel()}
         tensors = [values[name] for name in self._parameters]
-        return self.problem(
-            tensors, held=["tie", "x", "lambda"], lowered=lowered, uneven=bool(values.get("uneven"))
-        )
+        hints = {"uneven": bool(values.get("uneven")), "has_optimum": self._has_optimum}
+        try:
+            return self.solver(tensors, held=["tie", "x", "lambda"], lowered=lowered, **hints)
+        except Infeasible as error:
+            stage = ", with those of the second stage at every sample" if self.stage_rows else ""
+            raise Infeasible(f"{error}{stage}") from None
 
 
 def _duals(prefix: str, constraints: list[cp.Constraint]) -> dict[str, cp.Variable]:
     """By name, of those that have one dual."""
     duals = [constraint.dual_variables for constraint in constraints if constraint.size]
     return {f"{prefix} {index}": dual[0] for index, dual in enumerate(duals) if len(dual) == 1}
-
-
-def _explained(problem: Problem, compiled: Compiled, values: Values) -> tuple[Values, Solve]:
-    """Solve, and add to a failure what the solver cannot know."""
-    try:
-        return compiled(values)
-    except Infeasible as error:
-        stage = ", with those of the second stage at every sample" if compiled.stage_rows else ""
-        raise Infeasible(f"{error}{stage}") from None
-    except Inconclusive:
-        if problem.divisible:  # it is known to have an optimum
-            raise Inconclusive(f"{UNVERIFIED}; the cost is too flat, or badly scaled") from None
-        raise
 
 
 class Instance:
@@ -95,8 +86,10 @@ class Instance:
             }
             self.values = values = program_values(problem, pieces, compiled.form, self._leaves)
             if pieces.parameters:
-                pieces.check_values(values["theta"])
-            found, self._solve = _explained(problem, compiled, values)
+                pieces.check_recourse(values["theta"])
+            if pieces.metric and inputs["radius"]:
+                pieces.inverse_metric(values["theta"], None)  # or it says why there is none
+            found, self._solve = compiled(values)
             bounds = [values.get(name) for name in BOUNDS]
             self.allocation = problem.tidy(found["x"], values.get("budget"), values.get("usage"), bounds)
             self.cost = (values["masses"] * found["costs"]).sum() + found["lambda"] * values["radius"]
@@ -113,17 +106,17 @@ class Instance:
         radius = float(self._inputs["radius"])
         if self._problem.order == 2:
             return self._lambda / radius if radius else np.inf
-        return self._lambda if radius else self.lipschitz() / self._problem.cvar
+        try:
+            return self._lambda if radius else self.lipschitz() / self._problem.cvar
+        except InputError:  # a singular metric, or a second stage that is infeasible far out
+            return np.inf
 
     @torch.no_grad()
     def lipschitz(self) -> float:
         """The loss's steepest slope at this decision, per unit of distance."""
         values, pieces = self.values, self._compiled.pieces
         if stage := self._problem.second_stage(pieces.dimensions):
-            try:
-                return ray_slopes(stage, values["theta"], values.get("metric")).max().item()
-            except InputError:  # far out it is infeasible
-                return np.inf
+            return ray_slopes(stage, values["theta"], values.get("metric")).max().item()
         slopes = (
             values["a"][:, 0].numpy()
             if self._problem.by_region
@@ -137,7 +130,7 @@ class Instance:
 
     def price(self) -> float:
         return (
-            self._solve.solution.least_dual(self._compiled.problem.row("price"))
+            self._solve.solution.least_dual(self._compiled.solver.row("price"))
             if "budget" in self._inputs
             else 0.0
         )

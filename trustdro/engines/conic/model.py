@@ -44,7 +44,7 @@ class Places(NamedTuple):
     height: int
 
 
-class Model:
+class ConicModel:
     def __init__(self, problem: Problem, form: Form, xi: cp.Parameter, epsilon: cp.Parameter) -> None:
         self.problem, self.form, self.pieces = problem, form, problem.pieces(form.dimensions)
         self.count, self.xi, self.epsilon = xi.shape[0], xi, epsilon
@@ -262,13 +262,13 @@ class Model:
         """The built-in constraints of an allocation, by name."""
         if not self.problem.by_region:
             return {}
-        own, x, found = self.problem.per_region(self.form.dimensions), self.x, {}
-        if self.problem.budget is not None or self.given("budget"):
-            found["budget"] = self.number("usage", own.usage) @ x <= self.number(
-                "budget", self.problem.budget or 0.0
-            )
-        if not (self.problem.bounded or self.given(*BOUNDS)):
-            return found | {"floor": x >= 0}
+        problem, own, x = self.problem, self.problem.per_region(self.form.dimensions), self.x
+        limited = problem.budget is not None or self.given("budget")
+        budget = self.number("budget", problem.budget or 0.0) if limited else None
+        *spending, floor = problem.feasible_set(x, budget, self.number("usage", own.usage))
+        found = dict(zip(["budget"], spending, strict=False))
+        if not (problem.bounded or self.given(*BOUNDS)):
+            return found | {"floor": floor}
         capped = np.isfinite(own.max_shipment)
         caps = {"capped": 1.0 * capped, "cap": np.where(capped, own.max_shipment, 1.0)}
         capped, cap = (self.number(name, value, replaced_by=BOUNDS) for name, value in caps.items())

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import cvxpy as cp
 
-from trustdro.engines.conic.model import Model, picked
+from trustdro.engines.conic.model import ConicModel, picked
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Statement:
         return cp.Problem(cp.Minimize(self.objective), labelled + self.others)
 
 
-def paper_program(m: Model, lambda_: cp.Expression) -> Statement:
+def paper_program(m: ConicModel, lambda_: cp.Expression) -> Statement:
     s_by_piece = picked(m.s.T, m.pieces.piece_block)
     return Statement(
         objective=lambda_ * m.epsilon + m.mean(m.s),  # (7a)

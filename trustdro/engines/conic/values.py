@@ -12,7 +12,7 @@ from trustdro.problem.pieces import Pieces
 
 Values: TypeAlias = dict[str, torch.Tensor]
 
-ROUND_OFF, UNEVEN = 1e-10, 1e-6  # of the largest sample, both in amount and in cost
+NEGLIGIBLE, UNEVEN = 1e-10, 1e-6  # of the largest sample, both in amount and in cost
 
 
 def program_values(problem: Problem, pieces: Pieces, form: Form, given: Values) -> Values:
@@ -22,7 +22,7 @@ def program_values(problem: Problem, pieces: Pieces, form: Form, given: Values) 
     if problem.by_region:
         values = _of_regions(problem, form, values)
     elif stage:
-        values |= _without_round_off(values, ROUND_OFF / 100)  # what each demand costs is not known
+        values |= _without_round_off(values, NEGLIGIBLE / 100)  # what each demand costs is not known
     elif pieces.support.varies:
         values["samples"] = _on_support(pieces, theta, values["samples"])
     if stage and form.ambiguity is Ambiguity.BALL:
@@ -31,7 +31,7 @@ def program_values(problem: Problem, pieces: Pieces, form: Form, given: Values) 
     # Among fixed samples, every share below the least weight means the worst one. A tiny one loses digits.
     moving = form.ambiguity is Ambiguity.BALL and not stage
     least = 0.0 if moving else values["weights"][values["weights"] > 0].min().item() / 2
-    values["share"] = theta.new_tensor(max(problem.cvar, least))
+    values["cvar"] = theta.new_tensor(max(problem.cvar, least))
     masses = values.setdefault("masses", values["weights"][:, None])
     mean = (masses * (values["samples"] - values.get("lengths", 0.0) / 2)).sum(0)
     return values | {"tie_scale": problem.tie_weights(mean, values.get("usage")).sqrt()}
@@ -44,7 +44,7 @@ def _of_regions(problem: Problem, form: Form, values: Values) -> Values:
         values |= _intervals(values)
     elif "smoothing" in values:  # only others in the batch have any
         values["samples"] = _kept(values["samples"], values["lower"], values["upper"])
-    values |= _without_round_off(values, ROUND_OFF) if problem.joint else {}
+    values |= _without_round_off(values, NEGLIGIBLE) if problem.joint else {}
     slopes = torch.stack([values["under_cost"], -values["over_cost"]], 1).reshape(-1, 1)
     capped = values["max_shipment"].isfinite()
     return values | {

@@ -7,14 +7,14 @@ from operator import add
 import cvxpy as cp
 import numpy as np
 
-from trustdro.engines.conic.model import Ambiguity, Model, Places, added, picked
+from trustdro.engines.conic.model import Ambiguity, ConicModel, Places, added, picked
 from trustdro.engines.conic.program import Statement, paper_program
 from trustdro.engines.conic.recourse import ray_slopes, stage_theta
 from trustdro.problem.inputs import COSTS, shaped
 from trustdro.problem.second_stage import SecondStage
 
 
-def formulate(m: Model) -> Statement:
+def formulate(m: ConicModel) -> Statement:
     """Only a sample in the tail is worth moving, so with CVaR (7d) has ``cvar * lambda`` for lambda."""
     share = m.problem.cvar
     lambda_ = cp.Constant(share, "cvar") * m.lambda_ if share < 1 else m.lambda_
@@ -31,7 +31,7 @@ def formulate(m: Model) -> Statement:
     return replace(program, others=program.others + m.definitions)
 
 
-def _order_2(m: Model, program: Statement, lambda_: cp.Expression) -> Statement:
+def _order_2(m: ConicModel, program: Statement, lambda_: cp.Expression) -> Statement:
     """In place of (7d), each piece gains ``dual_norm(C' gamma - a)**2 / (4 lambda)``.
 
     The variable is lambda times epsilon, so that (7a) stays as it is and means ``lambda epsilon**2``. That
@@ -47,7 +47,7 @@ def _order_2(m: Model, program: Statement, lambda_: cp.Expression) -> Statement:
     return replace(_raised(program, rise), dual_norm=[*bounds, _within_product(size, lambda_, gain)])
 
 
-def _smoothed(m: Model, program: Statement) -> Statement:
+def _smoothed(m: ConicModel, program: Statement) -> Statement:
     """Turn an allocation's pieces at the top of a sample's interval, of length L, into their mean over it.
 
     The pieces have the slopes a and b there, and the first exceeds the second by D at the top. The mean
@@ -66,16 +66,16 @@ def _smoothed(m: Model, program: Statement) -> Statement:
     )
 
 
-def _cvar(m: Model, program: Statement) -> Statement:
+def _cvar(m: ConicModel, program: Statement) -> Statement:
     """``tail = tau + max(sum(s) - tau, 0) / cvar`` for each sample. At the best tau, its mean is the CVaR."""
     tau, tail = cp.Variable(name="tau"), cp.Variable((m.count, 1), name="tail")
-    share = m.parameter("share") if m.form.inputs else cp.Constant(m.problem.cvar, "cvar")
+    share = m.parameter("cvar") if m.form.inputs else cp.Constant(m.problem.cvar, "cvar")
     bounds = [tail >= tau, share * (tail - tau) >= cp.sum(m.s, axis=1, keepdims=True) - tau]
     objective = m.lambda_ * m.epsilon + m.mean(tail)
     return replace(program, objective=objective, costs=tail, others=program.others + bounds)
 
 
-def _recourse(m: Model, stage: SecondStage, lambda_: cp.Expression) -> Statement:
+def _recourse(m: ConicModel, stage: SecondStage, lambda_: cp.Expression) -> Statement:
     """(7c) becomes the rows of the second stage, with a copy of its variables y for each sample.
 
     (7d) says that lambda is the stage's Lipschitz constant L in the samples (Hanasusanto and Kuhn 2018).
@@ -96,7 +96,7 @@ def _recourse(m: Model, stage: SecondStage, lambda_: cp.Expression) -> Statement
     )
 
 
-def _stage_rows(m: Model, stage: SecondStage, y: cp.Variable, rows: range) -> cp.Expression:
+def _stage_rows(m: ConicModel, stage: SecondStage, y: cp.Variable, rows: range) -> cp.Expression:
     """``T x + H xi + h + W y``, with the terms that have a parameter apart from those that have none."""
     terms, start, parts = stage.terms, 0, []
     varies, factors = (terms.entry >= 0) & bool(m.pieces.parameters or m.given(*COSTS)), terms.factor
@@ -117,7 +117,7 @@ def _stage_rows(m: Model, stage: SecondStage, y: cp.Variable, rows: range) -> cp
     return reduce(add, parts) if parts else cp.Constant(np.zeros((len(rows), m.count)))
 
 
-def _lipschitz(m: Model, stage: SecondStage) -> cp.Expression:
+def _lipschitz(m: ConicModel, stage: SecondStage) -> cp.Expression:
     """A layer passes it in. In the open program it follows the values of the stage's parameters."""
 
     def value() -> float:
@@ -138,6 +138,10 @@ def _raised(program: Statement, rise: cp.Expression) -> Statement:
 
 
 def _within_product(value: cp.Expression, first: cp.Expression, second: cp.Expression) -> cp.SOC:
-    """``value**2 <= 4 * first * second``, entry by entry."""
+    """``value**2 <= 4 * first * second``, entry by entry.
+
+    The difference must stay the third row. As the second, it would tell the solver's first scaling that the
+    two factors differ in size, which they rarely do here.
+    """
     total, difference, flat = (cp.vec(part, order="F") for part in (first + second, first - second, value))
     return cp.SOC(total, cp.vstack([flat, difference]), axis=0)
