@@ -94,16 +94,13 @@ def test_a_very_dear_road_is_as_good_as_none(dear, cvar):
     assert found.allocation == pytest.approx(wanted.allocation, rel=1e-5)
 
 
-@pytest.mark.parametrize("dear", [1e2, 1e4, 1e6, 1e7])
-def test_a_second_stage_with_a_huge_cost_is_solved_or_refused(dear):
+@pytest.mark.parametrize("dear", [1e2, 1e4, 1e7, 1e10])
+def test_a_second_stage_with_a_huge_cost(dear):
     samples, under, over, roads = network(1)
-    problem = td.DROProblem(4, with_transfers(under, over, np.minimum(roads, dear)), cvar=0.2)
-    try:
-        found = problem.solve(samples).worst_case_cost
-    except td.SolveError as error:
-        assert dear > 1e2 and "orders of magnitude" in str(error)
-    else:
-        assert found == pytest.approx(scenario_lp(samples, under, over, roads, cvar=0.2)[0], rel=1e-5)
+    found = td.DROProblem(4, with_transfers(under, over, np.minimum(roads, dear)), cvar=0.2).solve(samples)
+    assert found.worst_case_cost == pytest.approx(
+        scenario_lp(samples, under, over, roads, cvar=0.2)[0], rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("given", [{"transfer_cost": 0.5}, {"cvar": 0.5}])
