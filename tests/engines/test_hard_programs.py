@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from _flat import check
@@ -11,10 +12,40 @@ import trustdro as td
 SAMPLES = [[100.0, 50], [120, 60], [80, 70]]
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_a_flat_cost_at_order_2_is_the_exact_engines(seed):
-    found = check(seed)
-    assert not found["misjudged"] and found["cost"] < 1e-5
+@pytest.mark.parametrize("seeds", [range(10), pytest.param(range(10, 60), marks=pytest.mark.slow)])
+def test_a_flat_cost_at_order_2_is_the_exact_engines(seeds):
+    found = pd.DataFrame(map(check, seeds))
+    assert not found["misjudged"].any() and found["refused"].sum() <= 1 and found["cost"].max() < 1e-5
+
+
+def test_a_problem_that_only_the_ball_bounds_is_not_called_unbounded():
+    """So wide a ball makes any x other than 0 dear."""
+    problem = td.DROProblem(2, lambda x: [td.Block([(-x, 1.0), (-2 * x, -1.0)], norm=2)], radius=3e6, order=2)
+    samples = np.random.default_rng(0).normal(1, 0.7, (8, 2)) * [1, 1e6]
+    assert problem.solve(samples).worst_case_cost == pytest.approx(1)
+
+
+def test_a_cost_of_zero_with_free_transfers():
+    found = td.AllocationProblem([8, 8, 5], [1, 0, 1], transfer_cost=0).solve([[70, 40, 0]])
+    assert (found.allocation.sum(), found.worst_case_cost) == pytest.approx((110, 0), abs=1e-6)
+
+
+def test_a_symmetric_parameter_has_a_symmetric_gradient():
+    usage = cp.Parameter((2, 2), symmetric=True)
+    layer = td.AllocationLayer(td.AllocationProblem(5, 1, constraints=lambda x: [usage @ x <= [60, 50]]))
+    given = torch.tensor([[1.0, 0.2], [0.2, 1]], dtype=torch.float64, requires_grad=True)
+    (found,) = torch.autograd.grad(layer(SAMPLES, parameters={usage: given})[0], given)
+    (plain,) = torch.autograd.grad(torch.linalg.solve(given, given.new_tensor([60, 50]))[0], given)
+    torch.testing.assert_close(found, (plain + plain.T) / 2)
+
+
+def test_a_singular_metric_matters_only_with_a_radius():
+    metric = cp.Parameter((2, 2), value=np.ones((2, 2)))
+    problem = td.DROProblem(1, lambda x: [td.Block([([1, 1], -x[0]), ([-1, -1], x[0])], metric=metric)])
+    assert problem.solve(SAMPLES).allocation == pytest.approx([150])
+    for call in (problem.solve, lambda *given, **inputs: problem.worst_case(*given, [150], **inputs)):
+        with pytest.raises(td.InputError, match="invertible"):
+            call(SAMPLES, radius=1)
 
 
 def test_free_surplus_under_a_budget():

@@ -96,11 +96,59 @@ def test_a_copy_works(duplicate):
     assert duplicate(layer)([1.0, -2, 3])[0].tolist() == pytest.approx([1, 0, 3], abs=1e-9)
 
 
-def test_a_second_derivative_is_refused():
-    given = leaf([1.0, 2, 3])
-    (first,) = torch.autograd.grad(projection()(given)[0].square().sum(), given, create_graph=True)
-    with pytest.raises(RuntimeError):
-        first.sum().backward()
+def test_a_second_derivative_is_refused_and_never_zero():
+    layer, given = projection(), leaf([1.0, 2, 3])
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.functional.hessian(lambda point: layer(point)[0].square().sum(), given)
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.functional.jvp(lambda point: layer(point)[0], given, given)
+
+
+@pytest.mark.parametrize("mask", [1e3, 1e4, 1e5, 1e7])
+def test_a_vast_entry_under_a_square_gives_no_wrong_answer(mask):
+    x, scores, given = cp.Variable(3), cp.Parameter(3), leaf([0.9, 0.5, -mask])
+    try:
+        (found,) = layer_of(cp.sum_squares(x - scores), [x >= 0, x.sum() == 1], [x])(given)
+    except td.SolveError:
+        assert mask > 1e5
+    else:
+        assert found.tolist() == pytest.approx([0.7, 0.3, 0], abs=1e-5)
+        assert torch.autograd.grad(found[0], given)[0].tolist() == pytest.approx([0.5, -0.5, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("gap", [1e-6, 4e-7, 2.2e-7, 1.5e-7])
+def test_a_near_tie_is_no_tie(gap):
+    x, cost = cp.Variable(3), cp.Parameter(3)
+    (found,) = layer_of(cost @ x, [x >= 0, x.sum() == 1], [x])([1, 1 + gap, 2])
+    assert found.tolist() == pytest.approx([1, 0, 0], abs=1e-6)
+
+
+def test_an_entry_that_hardly_moves_the_cost_is_no_tie():
+    x, point = cp.Variable(50), cp.Parameter(50)
+    given = leaf([2e-4, *np.random.default_rng(0).normal(size=49)])
+    (found,) = layer_of(cp.sum(cp.square(x - point)), [x >= 0], [x])(given)
+    assert (found[0].item(), torch.autograd.grad(found[0], given)[0][0].item()) == pytest.approx(
+        (2e-4, 1), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("size", [1e4, 1e8])
+def test_a_vast_variable_does_not_drown_a_tie(size):
+    x, y, total = cp.Variable(2), cp.Variable(), cp.Parameter()
+    layer = layer_of(x.sum() + y / size, [x.sum() >= total, x >= 0, x <= [0.9, 5], y >= size], [x, y])
+    assert layer(1.0)[0].tolist() == pytest.approx([0.5, 0.5], abs=1e-6)
+
+
+def test_a_quadratic_form_about_a_parameter():
+    x, target = cp.Variable(2), cp.Parameter(2)
+    layer = layer_of(cp.quad_form(x - target, np.diag([1.0, 3])), [x.sum() == 0], [x])
+    assert layer([4.0, 0])[0].tolist() == pytest.approx([1, -1])
+
+
+def test_equalities_at_odds_in_single_precision_point_to_the_dtype():
+    x, first, second = cp.Variable(), cp.Parameter(), cp.Parameter()
+    with pytest.raises(td.InputError, match="float64"):
+        layer_of(x, [x == first, x == second], [x])(torch.tensor(1.0), torch.tensor(1.00001))
 
 
 def test_a_failure_names_its_element():
@@ -145,6 +193,10 @@ def test_the_lists_must_be_the_problems_own():
         td.ConvexLayer(problem, [], [x])
     with pytest.raises(td.InputError, match="variables must list"):
         td.ConvexLayer(problem, [cost], [cp.Variable()])
+    with pytest.raises(td.InputError, match="gives no dual"):
+        layer_of(cost @ x, [cone := cp.SOC(np.ones(2), cp.vstack([x, x]))], cone.dual_variables[:1])
+    with pytest.raises(td.InputError, match="unbounded"):
+        layer_of(cost @ x, [], [x])
 
 
 @pytest.mark.parametrize(

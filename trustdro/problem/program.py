@@ -23,7 +23,8 @@ class Program:
     decision : cp.Variable
         Named x.
     lambda_ : cp.Expression
-        The variable lambda. At order 2 it is the variable lambda_epsilon over the radius.
+        The variable lambda. At order 2 it is the variable lambda_epsilon over the radius. At radius 0 its
+        value means nothing.
     s : cp.Variable, shape (N, blocks)
         Each sample's worst-case cost in each region or block. A second stage has one column.
 

@@ -109,7 +109,7 @@ class CompiledProblem:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* is being approximated")  # advice for other solvers
             self._layer = CvxpyLayer(
-                problem,
+                _stays_dpp(problem),
                 list(parameters),
                 list(outputs.values()),
                 solver=self._backend,
@@ -149,6 +149,14 @@ class CompiledProblem:
             twice = np.not_equal(*np.triu_indices(place.shape[0])) if place.is_symmetric else 0
             counts[place.primal] = 1 + twice
         return counts
+
+
+def _stays_dpp(problem: cp.Problem) -> cp.Problem:
+    """For Clarabel, CVXPY takes ``quad_form(x - parameter, P)`` as DPP in a constraint, but not as a cost."""
+    if problem.is_dpp(quad_form_dpp="qp"):
+        return problem
+    cost = problem.objective.expr * (1 if isinstance(problem.objective, cp.Minimize) else -1)
+    return cp.Problem(cp.Minimize(bound := cp.Variable()), [*problem.constraints, cost <= bound])
 
 
 @cache

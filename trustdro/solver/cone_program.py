@@ -60,8 +60,9 @@ class ConeProgram:
         residual = np.abs(self.cost - (dual @ self.data)[:-1])
         margin = TOLERANCE * np.abs(dual) + NOISE * sizes.dual
         gap = np.abs(np.bincount(self.cones.cone_of_row, dual * slack)).sum() + residual @ np.abs(x)
+        allowed = TOLERANCE * (np.abs(self.cost) @ np.abs(x)) or np.abs(dual) @ noise
         return bool(
-            gap <= TOLERANCE * (np.abs(self.cost) @ np.abs(x)) + ROUND_OFF * (np.abs(dual) @ terms)
+            gap <= allowed + ROUND_OFF * (np.abs(dual) @ terms)
             and (residual <= TOLERANCE * np.abs(self.cost) + (margin @ self.magnitudes)[:-1]).all()
             and self._in_cones(slack, TOLERANCE * terms + noise)
             and self._in_dual_cones(dual, margin)

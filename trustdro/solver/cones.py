@@ -21,6 +21,7 @@ BOUNDARIES = {
     POWER: boundaries.power,
 }
 CORNER = 1e-7  # a slack this much smaller than its dual lies where the boundary has no one normal
+NEAR = 1e-3  # of its slack: a larger dual may be that of an active inequality
 EDGE = 3e-11  # of z: an interior point has too few digits of a smaller y to start Newton's method
 
 
@@ -116,11 +117,16 @@ class Cones:
         order, sizes = np.lexsort([curved, ~held]), (int(held.sum()), int((~held & ~curved).sum()))
         return Cones(*sizes, self.kinds[loose], self.sizes[loose], self.exponents[order]), order
 
-    def on_edges(self, active: ActiveRows, slack: Array) -> ActiveRows:
-        """Hold an exponential cone at (0, 0, z) where its y all but vanishes, as a softmax's entry may."""
+    def second_reading(self, active: ActiveRows, slack: Array, dual: Array) -> ActiveRows:
+        """Another active set, for where Newton's method fails on the first.
+
+        It adds the inequalities whose dual comes near their slack, as at a near tie. And it holds an
+        exponential cone at (0, 0, z) where its y all but vanishes, as a softmax's entry may.
+        """
+        near = (np.arange(len(slack)) < self.linear) & (dual > NEAR * np.maximum(slack, 1e-6))
         starts = self.starts[self.kinds == EXPONENTIAL]
         starts = starts[active.rows[starts] & (slack[starts + 1] < EDGE * slack[starts + 2])]
-        rows, pinned = active.rows.copy(), active.pinned.copy()
+        rows, pinned = active.rows | near, active.pinned | near
         pinned[starts], pinned[starts + 1], rows[starts + 2] = True, True, False
         return ActiveRows(rows, pinned)
 

@@ -14,6 +14,10 @@ from trustdro.validation import broadcast_shapes, finite_tensor
 if TYPE_CHECKING:
     import cvxpy as cp
 
+IN_SINGLE = (
+    ". If equalities repeat each other, rounding can set them at odds: work out their values in float64"
+)
+
 
 class ConvexLayer(torch.nn.Module):
     """The solution of a CVXPY problem, as a differentiable function of its parameters.
@@ -38,7 +42,7 @@ class ConvexLayer(torch.nn.Module):
 
     >>> import cvxpy as cp
     >>> x, scores = cp.Variable(3), cp.Parameter(3)
-    >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - scores)), [x >= 0, x.sum() == 1])
+    >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x) - 2 * scores @ x), [x >= 0, x.sum() == 1])
     >>> layer = td.ConvexLayer(problem, parameters=[scores], variables=[x])
     >>> given = torch.tensor([0.9, 0.5, -1.0], requires_grad=True)
     >>> (shares,) = layer(given)
@@ -72,9 +76,10 @@ class ConvexLayer(torch.nn.Module):
             **{f"{i} ({p})": t.shape[: t.ndim - p.ndim] for i, (p, t) in enumerate(given)}
         )
         tensors = [tensor.expand(batch + parameter.shape) for parameter, tensor in given]
-        found = [self._solved(tensors, index) for index in np.ndindex(batch)]
         floats = [value for value in values if isinstance(value, torch.Tensor) and value.is_floating_point()]
         like = max(floats, key=torch.Tensor.element_size, default=tensors[0])
+        hint = IN_SINGLE if any(value.element_size() < 8 for value in floats) else ""
+        found = [self._solved(tensors, index, hint) for index in np.ndindex(batch)]
         return tuple(
             (torch.stack([one[name] for one in found]) if found else torch.zeros(0))
             .reshape(batch + variable.shape)
@@ -82,11 +87,22 @@ class ConvexLayer(torch.nn.Module):
             for name, variable in self._outputs.items()
         )
 
-    def _solved(self, tensors: list[torch.Tensor], index: tuple[int, ...]) -> dict[str, torch.Tensor]:
+    def _solved(
+        self, tensors: list[torch.Tensor], index: tuple[int, ...], hint: str
+    ) -> dict[str, torch.Tensor]:
         try:
-            return self._compiled([tensor[index] for tensor in tensors])[0]
+            outputs, _ = self._compiled([tensor[index] for tensor in tensors], thorough=True)
         except (InputError, SolveError) as error:
-            raise type(error)(f"{in_batch(index)}{error}") from None
+            raise type(error)(f"{in_batch(index)}{error}{hint}") from None
+        for output in filter(lambda output: output.requires_grad, outputs.values()):
+            output.register_hook(_first_order_only)
+        return outputs
+
+
+def _first_order_only(_: torch.Tensor) -> None:
+    """cvxpylayers' backward pass builds no graph, so a derivative of it would be zero."""
+    if torch.is_grad_enabled():
+        raise NotImplementedError("ConvexLayer has first derivatives only, so no create_graph=True")
 
 
 def _checked(parameter: "cp.Parameter", value: torch.Tensor | ArrayLike) -> torch.Tensor:

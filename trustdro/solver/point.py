@@ -15,6 +15,8 @@ POLISHED = 1e-11  # what Newton's method has to reach in the KKT conditions
 ROUNDING = 1e-15  # where it stops trying
 NEWTON_STEPS = 8
 WEAK = 1e-5  # an inequality whose slack and dual are both this small may be active or not
+FAINT = 1e-5  # of the largest: a variable whose curvature and terms are this small gets units of its own
+LOST = 1e-11  # and this small, neither it nor its derivative can be told from rounding
 EXCHANGES = 4  # how often the polish may change the active set
 
 
@@ -55,21 +57,51 @@ class Point:
         return np.append(-slope, normals @ (program.limits - program.matrix @ self.x))
 
     @cached_property
+    def curvature(self) -> sp.csr_array:
+        """The cones' part of the Lagrangian's Hessian."""
+        matrix, in_slacks = self.program.matrix, self.jacobian.curvature
+        return matrix.T @ in_slacks @ matrix if in_slacks.nnz else sp.csr_array((len(self.x),) * 2)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Of `size`, in which each variable's stationarity is measured. That is 1 unless it is faint.
+
+        A faint one has a curvature and terms far below the rest, as beside a vast entry under a square.
+        """
+        if not self.jacobian.curvature.nnz:
+            return np.ones(len(self.x))
+        curvature, program = self.curvature.diagonal(), self.program
+        own = (curvature + np.abs(program.cost) + np.abs(self.dual) @ abs(program.matrix)) / self.size
+        return np.where((curvature > 0) & (own < FAINT), np.maximum(own, 1e-40), 1.0)
+
+    @cached_property
     def system(self) -> KKTSystem:
         """The KKT conditions, linearised on the active constraints."""
-        matrix = self.program.matrix
-        hessian = sp.diags_array(self.program.quadratic)
-        if self.jacobian.curvature.nnz:
-            hessian = hessian + matrix.T @ self.jacobian.curvature @ matrix
-        return KKTSystem(hessian, self.jacobian.normals @ matrix)
+        hessian = sp.diags_array(self.program.quadratic) + self.curvature
+        return KKTSystem(hessian, self.jacobian.normals @ self.program.matrix, self.shares**-0.5)
 
     @property
     def size(self) -> float:
         return max(1.0, float(np.abs(self.x).max()), float(np.abs(self.dual).max(initial=0)))
 
+    @cached_property
+    def error(self) -> float:
+        """The largest residual, with a faint variable's in its own units."""
+        shares = np.append(self.shares, np.ones(len(self.multipliers)))
+        return float(np.abs(self.residual / shares).max())
+
+    def distance(self, wanted: Array) -> float:
+        """How far x is from the solution, roughly: the residual, or Newton's step where that is shorter."""
+        if (self.shares[wanted] < LOST).any():
+            return np.inf
+        if not 100 * POLISHED < self.error < np.inf:
+            return self.error
+        step, left = self.system.solve(self.residual, ROUNDING * self.size, rounds=10)
+        return min(self.error, max(np.abs(step[: len(self.x)]).max(), left))
+
     @property
     def polished(self) -> bool:
-        return bool(np.abs(self.residual).max() <= POLISHED * self.size)
+        return self.error <= POLISHED * self.size
 
     @property
     def weakly_active(self) -> bool:
@@ -107,14 +139,16 @@ def polish(start: Point) -> Point | None:
     for _ in range(EXCHANGES):
         with np.errstate(all="ignore"):
             point = _newton(replace(start, active=active))
-            if point is None and ((edges := cones.on_edges(active, start.slack)).rows != active.rows).any():
-                point = _newton(replace(start, active=(active := edges)))
+            if point is None:
+                other = cones.second_reading(active, start.slack, start.dual)
+                point = _newton(replace(start, active=other)) if (other.rows != active.rows).any() else None
             if point is None:
                 return None
             violated = cones.distances(point.slack) < -10 * POLISHED * point.size
-        first_row = point.jacobian.first_row
+        active, first_row = point.active, point.jacobian.first_row
         signed = (first_row >= cones.equalities) & (linear | ~active.pinned)[first_row]
-        negative = first_row[signed & (point.multipliers < -10 * POLISHED * point.size)]
+        reach = np.maximum(abs(point.jacobian.normals @ point.program.matrix) @ (1 / point.shares - 1), 1)
+        negative = first_row[signed & (point.multipliers * reach < -10 * POLISHED * point.size)]
         if not violated.any() and not len(negative):
             return point
         rows = (active.rows | violated) & ~np.isin(cones.cone_of_row, cones.cone_of_row[negative])
@@ -134,9 +168,9 @@ def _newton(point: Point) -> Point | None:
         x = point.x + step[: len(point.x)]
         dual = (point.multipliers + step[len(x) :]) @ point.jacobian.normals
         point = Point(program, x, program.limits - program.matrix @ x, dual, point.active)
-        before, error = least, np.abs(point.residual).max()
+        before, error = least, point.error / size
         if error < least:
             best, least = point, error
-        if least <= 10 * ROUNDING * size or POLISHED * size >= least > 0.5 * before:
+        if least <= 10 * ROUNDING or POLISHED >= least > 0.5 * before:
             break
-    return best if least <= POLISHED * size else None
+    return best if least <= POLISHED else None

@@ -46,7 +46,8 @@ def _faults(item: "cp.Constraint | cp.Expression") -> Iterator[str]:
     elif isinstance(item, cp.Constant) and np.isnan(abs(item.value).sum()):
         yield "contains NaN"
     for part in item.args:
-        yield from _faults(part)
+        for child in part if isinstance(part, list) else [part]:  # a partial_optimize holds a problem
+            yield from _faults(child)
 
 
 def check_value(parameter: "cp.Parameter", values: Array) -> None:

@@ -15,6 +15,7 @@ from trustdro.validation import Array
 
 ROUNDS = 4  # of solving and scaling by the iterate, from each start
 ZERO = 1e-9  # of its expected size: an entry below this may be a solver's way to write zero
+SHARP, ROUGH = 1e-8, 1e-5  # of x's expected size: a thorough solve seeks the first, and accepts the second
 FAR = 100  # times its expected size: a failure out there may come from a problem without an optimum
 
 
@@ -38,6 +39,7 @@ class Preferences:
     tightening: Tightening | None = None
     uneven: bool = False  # whether the largest entries matter, even if most are far smaller
     has_optimum: bool = False  # whether that is known
+    thorough: bool = False  # whether x matters even where it hardly moves the cost
 
 
 @dataclass(frozen=True)
@@ -55,15 +57,25 @@ class Verified:
 
 def solve(program: ConeProgram, preferences: Preferences) -> Verified:
     """Return a solution that has passed `ConeProgram.is_optimal`, or raise."""
-    statuses, suspect = {}, False
+    statuses, suspect, rough = {}, False, dict[float, Verified]()
     with np.errstate(all="ignore"):  # a failed solve may end anywhere
         for start in scalings(program, uneven=preferences.uneven):
             for scaling, attempt in _attempts(program, start):
                 if found := _checked(program, scaling, attempt, preferences):
-                    return found
+                    distance = attempt.point.distance(preferences.ties > 0) if preferences.thorough else 0.0
+                    if distance <= SHARP:
+                        return found
+                    rough[distance] = found
                 statuses[attempt.status] = True
                 far = np.abs(scaling.undo(attempt.point).x / start.columns).max() > FAR
                 suspect = suspect or far or attempt.claim in (Claim.INFEASIBLE, Claim.UNBOUNDED)
+    if (nearest := min(rough, default=np.inf)) <= ROUGH:
+        return rough[nearest]
+    if rough:
+        raise SolveError(
+            "the cost is too flat beside its size to fix the solution; "
+            "take any vast number, such as a mask, out of it"
+        )
     failure = f"no solution passed the check at {TOLERANCE:g} (Clarabel: {', '.join(statuses)})"
     if suspect:
         cause = "too flat" if preferences.has_optimum else "unbounded, infeasible"
