@@ -5,7 +5,7 @@ conditions then describe one of many pieces that meet there, and an input may le
 An engine names such entries as degenerate. Each is moved a little, and the problem is solved again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
@@ -77,37 +77,40 @@ class Slopes:
         found = [
             self._shifts(name, row, marked) if marked.any() else [] for row, marked in enumerate(degenerate)
         ]
-        for together in (False, True):
-            self._clip(
-                [shift for shifts in found for shift in shifts or () if shift.together == together],
-                gradient,
-                upstream,
+        shifts = [shift for own in found for shift in own or ()]
+        for shift, slope in self._changed([s for s in shifts if not s.together], gradient, upstream):
+            gradient[shift.row, self._mask(shift)] = slope
+        for shift, slope in self._changed([s for s in shifts if s.together], gradient, upstream):
+            equal = self._mask(shift)
+            if name == "samples":
+                gradient[shift.row, equal] = slope / equal.sum()
+                continue
+            members = equal & degenerate[shift.row]
+            excess = slope - gradient[shift.row, equal].sum()
+            alone = [
+                Shift(name, shift.row, place, together=False) for place in np.flatnonzero(members).tolist()
+            ]
+            gradient[shift.row, members] += excess * self._shares(
+                alone, gradient[shift.row, members], excess, upstream
             )
-        return np.array([shifts is None for shifts in found])
+        return np.array([own is None for own in found])
 
-    def _clip(self, shifts: list[Shift], gradient: Array, upstream: Array) -> None:
+    def _changed(
+        self, shifts: list[Shift], gradient: Array, upstream: Array
+    ) -> Iterator[tuple[Shift, float]]:
+        """Each shift along which the gradient is not between the two slopes, with the nearest that is."""
         size = max(AT_ONCE // self._given["samples"][0].size, 1)
         for start in range(0, len(shifts), size):
             part = shifts[start : start + size]
             stated = np.array([gradient[shift.row][self._mask(shift)].sum() for shift in part])
             nearest = self._nearest(part, stated, upstream)
-            for index in np.flatnonzero(nearest != stated):
-                shift = part[index]
-                mask = self._mask(shift)
-                parts = gradient[shift.row, mask]
-                unequal = shift.together and shift.name != "samples"
-                parts = (
-                    self._towards(shift, parts, nearest[index], upstream) if unequal else np.zeros_like(parts)
-                )
-                gradient[shift.row, mask] = parts + (nearest[index] - parts.sum()) / parts.size
+            yield from ((part[index], nearest[index]) for index in np.flatnonzero(nearest != stated))
 
-    def _towards(self, group: Shift, parts: Array, total: float, upstream: Array) -> Array:
-        """The gradients in equal entries, as near to adding up to the total as their own slopes allow."""
-        places = np.flatnonzero(self._mask(group)).tolist()
-        members = [Shift(group.name, group.row, place, together=False) for place in places]
-        excess = total - parts.sum()
-        shares = np.maximum((self._nearest(members, parts + excess, upstream) - parts) / excess, 0)
-        return parts + excess * shares / max(shares.sum(), 1)
+    def _shares(self, members: list[Shift], stated: Array, excess: float, upstream: Array) -> Array:
+        """Of an excess, for equal entries: first as far as their own slopes allow, and the rest evenly."""
+        shares = np.maximum((self._nearest(members, stated + excess, upstream) - stated) / excess, 0)
+        shares /= max(shares.sum(), 1)
+        return shares + (1 - shares.sum()) / len(shares)
 
     def _shifts(self, name: str, row: int, marked: Array) -> list[Shift] | None:
         """Those of an instance, or None if there are too many."""
@@ -117,11 +120,10 @@ class Slopes:
             return None
         keys = places % values.shape[-1] * samples + 1j * values.ravel()[places] if values.ndim else places
         _, first, equals = np.unique(keys, return_index=True, return_counts=True)
-        alone = [Shift(name, row, place, False) for place in places.tolist() if not samples]
+        alone = [Shift(name, row, place, together=False) for place in places.tolist() if not samples]
         groups = places[first[samples | (equals > 1)]].tolist()
-        return (
-            alone + [Shift(name, row, place, True) for place in groups] if len(groups) <= self._most else None
-        )
+        together = [Shift(name, row, place, together=True) for place in groups]
+        return alone + together if len(together) <= self._most else None
 
     def _mask(self, shift: Shift) -> Array:
         values = self._given[shift.name][shift.row]
