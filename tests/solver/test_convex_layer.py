@@ -11,6 +11,7 @@ from _closed_forms import KNOWN, jacobian
 from torch.testing import assert_close
 
 import trustdro as td
+from trustdro.solver.point import Point
 
 
 def leaf(values):
@@ -137,6 +138,28 @@ def test_a_vast_variable_does_not_drown_a_tie(size):
     x, y, total = cp.Variable(2), cp.Variable(), cp.Parameter()
     layer = layer_of(x.sum() + y / size, [x.sum() >= total, x >= 0, x <= [0.9, 5], y >= size], [x, y])
     assert layer(1.0)[0].tolist() == pytest.approx([0.5, 0.5], abs=1e-6)
+
+
+def test_a_vast_variable_takes_part_in_a_tie():
+    x, y, total = cp.Variable(), cp.Variable(2), cp.Parameter()
+    constraints = [x + y[0] >= total, x <= 2 * total, x >= total / 2, y >= 0, y.sum() == 1]
+    assert layer_of(x + y[0], constraints, [x, y])(1e7)[1].tolist() == pytest.approx([1, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_entries_far_outside_a_box_have_no_gradient(seed):
+    x, point = cp.Variable(10), cp.Parameter(10)
+    given = leaf([*1e3 * np.random.default_rng(seed).normal(size=7), 0.1, 0.2, 0.3])
+    layer_of(cp.sum_squares(x - point), [x >= -1, x <= 1], [x])(given)[0].sum().backward()
+    assert_close(given.grad, (given.abs() < 1).double(), atol=5e-7, rtol=0)
+
+
+def test_a_solution_that_cannot_be_polished_has_a_value_but_no_gradient(monkeypatch):
+    monkeypatch.setattr(Point, "distance", lambda _: 1e-3)
+    (found,) = projection()(leaf([1.0, -2, 3]))
+    assert found.tolist() == pytest.approx([1, 0, 3], abs=1e-6)
+    with pytest.raises(td.SolveError, match="accurate derivative"):
+        found.sum().backward()
 
 
 def test_a_quadratic_form_about_a_parameter():

@@ -74,6 +74,8 @@ class _Backend(SolverInterface):
         self, dprimal: Array, ddual: Array, state: tuple[Solve, sp.csr_array]
     ) -> tuple[None, Array, Array]:
         call, rotation = state
+        if not call.solution.differentiable:
+            raise SolveError("the solution is too near the edge of a cone for an accurate derivative")
         scaling, columns = call.solution.scaling, np.append(call.solution.scaling.columns, 1.0)
         in_dual = scaling.rows @ (rotation @ ddual) / scaling.cost
         found = call.substitute or call.solution.scaled.vjp(dprimal * scaling.columns, in_dual)

@@ -36,7 +36,7 @@ class KKTSystem:
         """Return the best solution found, and its largest residual in the units of the target."""
         scaled = self._scale * target
         growth = max(np.abs(scaled).max() / (np.abs(target).max() or 1.0), 1.0)
-        best, least = self._refined(scaled, aim * growth, rounds)
+        best, least = self._refined(scaled, aim, rounds)
         return self._scale * best, least / growth
 
     def _refined(self, target: Array, aim: float, rounds: int) -> tuple[Array, float]:
@@ -58,7 +58,7 @@ class KKTSystem:
         return best, least
 
     def null_vector(self) -> Array:
-        """A vector in the null space that touches every entry that any does, with entries of about 1 or of 0.
+        """A vector in the null space that touches each entry that any does, with entries of about 1 or of 0.
 
         Its first part is a direction that nothing resists, and its second a dependence among the constraints.
         """

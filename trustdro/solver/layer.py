@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from trustdro.errors import InputError, SolveError, in_batch
 from trustdro.solver.scope import check_value, first_fault
+from trustdro.solver.verified import Inconclusive, Infeasible
 from trustdro.validation import broadcast_shapes, finite_tensor
 
 if TYPE_CHECKING:
@@ -78,8 +79,8 @@ class ConvexLayer(torch.nn.Module):
         tensors = [tensor.expand(batch + parameter.shape) for parameter, tensor in given]
         floats = [value for value in values if isinstance(value, torch.Tensor) and value.is_floating_point()]
         like = max(floats, key=torch.Tensor.element_size, default=tensors[0])
-        hint = IN_SINGLE if any(value.element_size() < 8 for value in floats) else ""
-        found = [self._solved(tensors, index, hint) for index in np.ndindex(batch)]
+        single = any(value.element_size() < 8 for value in floats)
+        found = [self._solved(tensors, index, single) for index in np.ndindex(batch)]
         return tuple(
             (torch.stack([one[name] for one in found]) if found else torch.zeros(0))
             .reshape(batch + variable.shape)
@@ -88,11 +89,12 @@ class ConvexLayer(torch.nn.Module):
         )
 
     def _solved(
-        self, tensors: list[torch.Tensor], index: tuple[int, ...], hint: str
+        self, tensors: list[torch.Tensor], index: tuple[int, ...], single: bool
     ) -> dict[str, torch.Tensor]:
         try:
             outputs, _ = self._compiled([tensor[index] for tensor in tensors], thorough=True)
         except (InputError, SolveError) as error:
+            hint = IN_SINGLE if single and isinstance(error, Infeasible | Inconclusive) else ""
             raise type(error)(f"{in_batch(index)}{error}{hint}") from None
         for output in filter(lambda output: output.requires_grad, outputs.values()):
             output.register_hook(_first_order_only)

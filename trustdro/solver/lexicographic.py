@@ -15,11 +15,11 @@ import scipy.sparse as sp
 from trustdro.solver.cones import Cones
 from trustdro.solver.interior import minimise
 from trustdro.solver.kkt import KKTSystem
-from trustdro.solver.point import Point, ScaledProgram
+from trustdro.solver.point import Point, ScaledProgram, polish
 from trustdro.solver.scaling import typical
 from trustdro.validation import Array
 
-UNEVEN = 1e6  # the ratio of two weights of the tie rule from which the smaller loses digits
+UNEVEN = 1e6  # the ratio of two weights of the tie rule from which it needs the polish
 
 
 class DataGradient(NamedTuple):
@@ -40,7 +40,7 @@ class Lexicographic:
     """The minimiser ``x`` of ``ties @ x**2`` on the optimal face that the solution ``first`` lies in."""
 
     def __init__(self, first: Point, ties: Array, tightening: Tightening | None) -> None:
-        program, ties = first.program, _balanced(first, ties)
+        program, ties = first.program, ties / typical(ties)
         self._slid = _along_rays(first, ties)
         self._first = first = self._slid or first
         held = first.active.rows
@@ -49,7 +49,10 @@ class Lexicographic:
         step = ScaledProgram(
             cost=ties * first.x, quadratic=ties, matrix=program.matrix[self._order], limits=slack, cones=face
         )
-        self._second = second = minimise(step)
+        second = minimise(step)
+        if ties.max() > UNEVEN * ties[ties > 0].min(initial=np.inf):
+            second = polish(second) or second
+        self._second = second
         self._used = np.zeros(len(held), bool)
         self.x, self.dual = first.x + second.x, first.dual * held
         if (held & ~first.active.pinned).any() and first.polished:
@@ -131,13 +134,6 @@ class Lexicographic:
             cones=Cones(int(held.sum()), int((~held).sum()), none, none, np.zeros(len(held))),
         )
         return max(0.0, float(-tangent.cost @ minimise(tangent).x))
-
-
-def _balanced(first: Point, ties: Array) -> Array:
-    """The tie rule in units of about one. A vast variable that no tie moves must not drown the others."""
-    if ties.any() and ties.max() > UNEVEN * (least := ties[ties > 0].min()):
-        ties = np.where(first.system.null_vector()[: len(ties)], ties, np.minimum(ties, least))
-    return ties / typical(ties)
 
 
 def _along_rays(first: Point, ties: Array) -> Point | None:

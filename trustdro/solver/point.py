@@ -16,7 +16,6 @@ ROUNDING = 1e-15  # where it stops trying
 NEWTON_STEPS = 8
 WEAK = 1e-5  # an inequality whose slack and dual are both this small may be active or not
 FAINT = 1e-5  # of the largest: a variable whose curvature and terms are this small gets units of its own
-LOST = 1e-11  # and this small, neither it nor its derivative can be told from rounding
 EXCHANGES = 4  # how often the polish may change the active set
 
 
@@ -68,9 +67,8 @@ class Point:
 
         A faint one has a curvature and terms far below the rest, as beside a vast entry under a square.
         """
-        if not self.jacobian.curvature.nnz:
-            return np.ones(len(self.x))
-        curvature, program = self.curvature.diagonal(), self.program
+        program = self.program
+        curvature = self.curvature.diagonal() + program.quadratic
         own = (curvature + np.abs(program.cost) + np.abs(self.dual) @ abs(program.matrix)) / self.size
         return np.where((curvature > 0) & (own < FAINT), np.maximum(own, 1e-40), 1.0)
 
@@ -90,10 +88,8 @@ class Point:
         shares = np.append(self.shares, np.ones(len(self.multipliers)))
         return float(np.abs(self.residual / shares).max())
 
-    def distance(self, wanted: Array) -> float:
+    def distance(self) -> float:
         """How far x is from the solution, roughly: the residual, or Newton's step where that is shorter."""
-        if (self.shares[wanted] < LOST).any():
-            return np.inf
         if not 100 * POLISHED < self.error < np.inf:
             return self.error
         step, left = self.system.solve(self.residual, ROUNDING * self.size, rounds=10)

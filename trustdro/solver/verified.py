@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from trustdro.errors import InputError, SolveError
 from trustdro.solver.cone_program import TOLERANCE, ConePoint, ConeProgram
 from trustdro.solver.interior import Attempt, Claim, attempts
 from trustdro.solver.lexicographic import Lexicographic, Tightening
+from trustdro.solver.point import Point
 from trustdro.solver.scaling import Scaling, by_iterate, scalings
 from trustdro.validation import Array
 
 ROUNDS = 4  # of solving and scaling by the iterate, from each start
 ZERO = 1e-9  # of its expected size: an entry below this may be a solver's way to write zero
-SHARP, ROUGH = 1e-8, 1e-5  # of x's expected size: a thorough solve seeks the first, and accepts the second
+SHARP, ROUGH = 1e-8, 1e-5  # of x's expected size: what a thorough solve seeks, and what a derivative needs
+LOST = 1e-11  # a variable this faint cannot be told from rounding
 FAR = 100  # times its expected size: a failure out there may come from a problem without an optimum
 
 
@@ -49,6 +51,7 @@ class Verified:
     point: ConePoint
     scaled: Lexicographic
     scaling: Scaling
+    differentiable: bool = True
 
     def least_dual(self, row: int) -> float:
         """The least optimal dual of an inequality."""
@@ -62,15 +65,15 @@ def solve(program: ConeProgram, preferences: Preferences) -> Verified:
         for start in scalings(program, uneven=preferences.uneven):
             for scaling, attempt in _attempts(program, start):
                 if found := _checked(program, scaling, attempt, preferences):
-                    distance = attempt.point.distance(preferences.ties > 0) if preferences.thorough else 0.0
+                    distance = _distance(attempt.point, preferences.ties > 0) if preferences.thorough else 0.0
                     if distance <= SHARP:
                         return found
                     rough[distance] = found
                 statuses[attempt.status] = True
                 far = np.abs(scaling.undo(attempt.point).x / start.columns).max() > FAR
                 suspect = suspect or far or attempt.claim in (Claim.INFEASIBLE, Claim.UNBOUNDED)
-    if (nearest := min(rough, default=np.inf)) <= ROUGH:
-        return rough[nearest]
+    if (nearest := min(rough, default=np.inf)) < np.inf:
+        return replace(rough[nearest], differentiable=nearest <= ROUGH)
     if rough:
         raise SolveError(
             "the cost is too flat beside its size to fix the solution; "
@@ -81,6 +84,12 @@ def solve(program: ConeProgram, preferences: Preferences) -> Verified:
         cause = "too flat" if preferences.has_optimum else "unbounded, infeasible"
         raise Inconclusive(f"{failure}; the problem may be {cause} or badly scaled")
     raise SolveError(failure)
+
+
+def _distance(point: Point, wanted: Array) -> float:
+    """That of the point, or infinity where the gap says nothing of a wanted variable either."""
+    faintest, distance = point.shares[wanted].min(initial=1), point.distance()
+    return np.inf if faintest < LOST or (faintest < 1 and not distance <= ROUGH) else distance
 
 
 def _attempts(program: ConeProgram, scaling: Scaling) -> Iterator[tuple[Scaling, Attempt]]:
