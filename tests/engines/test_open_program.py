@@ -126,6 +126,13 @@ def test_the_radius_and_your_own_parameters_can_change():
     assert cost_of(program) == pytest.approx(problem.solve(SAMPLES, radius=5).worst_case_cost)
 
 
+def test_a_value_that_the_program_would_not_honour_is_refused():
+    with pytest.raises(ValueError, match="bounds"):
+        opened(allocation(transfer_cost=0.5, radius=0)).radius.value = 2
+    with pytest.raises(ValueError, match="bounds"):
+        opened(allocation(), -SAMPLES)
+
+
 def test_a_term_can_be_added():
     """A price of 1 for each unit sent is that much less under cost and more over cost, plus a constant."""
     program = opened(allocation(radius=0))

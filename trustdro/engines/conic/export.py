@@ -27,7 +27,7 @@ def to_cvxpy(problem: Problem, samples: int, regions: int | None) -> Program:
     xi = cp.Parameter(
         shape, name="xi", bounds=[np.full(shape, end) for end in pieces.box] if bounded else None
     )
-    epsilon = cp.Parameter(name="epsilon", value=problem.radius, nonneg=True, bounds=None if ball else [0, 0])
+    epsilon = cp.Parameter(name="epsilon", value=problem.radius, nonneg=ball, bounds=None if ball else [0, 0])
     m = ConicModel(problem, Form(*shape, Ambiguity.BALL if ball else Ambiguity.NONE), xi, epsilon)
     lambda_ = m.lambda_ / epsilon if m.order == 2 else m.lambda_
     return Program(formulate(m).problem(), xi, epsilon, m.x, lambda_, m.s)
