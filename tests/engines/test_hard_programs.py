@@ -122,7 +122,7 @@ def test_the_units_of_a_second_stage_do_not_matter(unit, row):
 
 @pytest.mark.parametrize("engine", ["exact", "cvxpylayers"])
 @pytest.mark.parametrize("name", ["under_cost", "metric"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_gradient_adds_up_along_equal_entries(seed, name, engine):
     layer = td.AllocationLayer(td.AllocationProblem(5, 1, radius=5, support=(0, 400)), engine)
     samples = np.random.default_rng(seed).integers(50, 200, (3, 4)).astype(float)

@@ -69,9 +69,9 @@ class Slopes:
     def mend(self, name: str, gradient: Array, degenerate: Array, upstream: Array) -> Array:
         """Change a gradient's degenerate entries in place. One that is NaN becomes the mean of its slopes.
 
-        Equal entries then move together, since the slopes of each say nothing of their sum: a median of three
-        equal numbers has the slope 0 in each, and 1 in all. Equal samples share a gradient, and move only so.
-        Returns the instances that have too many degenerate entries for this.
+        Equal entries then move together, since the slopes of each do not fix their sum: the larger of two
+        equal numbers has the slopes 0 to 1 in each, and 1 in both. Equal samples share a gradient, and move
+        only so. Returns the instances that have too many degenerate entries for this.
         """
         degenerate = np.broadcast_to(degenerate, gradient.shape)
         found = [
@@ -107,10 +107,15 @@ class Slopes:
             yield from ((part[index], nearest[index]) for index in np.flatnonzero(nearest != stated))
 
     def _shares(self, members: list[Shift], stated: Array, excess: float, upstream: Array) -> Array:
-        """Of an excess, for equal entries: first as far as their own slopes allow, and the rest evenly."""
+        """Of an excess, for equal entries: as far as their own slopes allow, and the rest to those on a kink.
+
+        So an entry that has a derivative, if only a one-sided one at the end of its range, keeps it.
+        """
         shares = np.maximum((self._nearest(members, stated + excess, upstream) - stated) / excess, 0)
         shares /= max(shares.sum(), 1)
-        return shares + (1 - shares.sum()) / len(shares)
+        right, left = (self._side(members, sign, stated, upstream) for sign in (1, -1))
+        kinked = right.jumps | left.jumps | (np.abs(right.slope - left.slope) > right.error + left.error)
+        return shares + (1 - shares.sum()) * kinked / max(kinked.sum(), 1)
 
     def _shifts(self, name: str, row: int, marked: Array) -> list[Shift] | None:
         """Those of an instance, or None if there are too many."""
