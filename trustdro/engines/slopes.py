@@ -109,12 +109,13 @@ class Slopes:
     def _shares(self, members: list[Shift], stated: Array, excess: float, upstream: Array) -> Array:
         """Of an excess, for equal entries: as far as their own slopes allow, and the rest to those on a kink.
 
-        So an entry that has a derivative, if only a one-sided one at the end of its range, keeps it.
+        If none is, as in a median of three, all share it. At the end of their range they keep their slopes.
         """
         shares = np.maximum((self._nearest(members, stated + excess, upstream) - stated) / excess, 0)
         shares /= max(shares.sum(), 1)
         right, left = (self._side(members, sign, stated, upstream) for sign in (1, -1))
         kinked = right.jumps | left.jumps | (np.abs(right.slope - left.slope) > right.error + left.error)
+        kinked |= not kinked.any() and np.isfinite(left.slope + right.slope).all()
         return shares + (1 - shares.sum()) * kinked / max(kinked.sum(), 1)
 
     def _shifts(self, name: str, row: int, marked: Array) -> list[Shift] | None:
