@@ -24,6 +24,7 @@ import torch
 from _shared import duration, seconds, table, times
 
 import trustdro as td
+from trustdro.fusion.base import off_simplex
 from trustdro.studies import wildfire_problem
 from trustdro.studies.paper import TABLE_5, TRUST
 
@@ -129,12 +130,8 @@ def trial_and_error(regions: int) -> float:
     noise = np.random.default_rng(0).standard_normal((200, regions))
     solve, equal = _peers.highs(wildfire_problem(regions), noise.shape), np.full(mean.shape, 0.5)
     nudges = 1e-3 * np.eye(mean.size).reshape(-1, *mean.shape)
-    trusts = [
-        equal,
-        *(equal + nudges),
-        *(equal - nudges),
-    ]  # off the simplex, so each sum is taken out and put back
-    samples = [torch.tensor(t.sum(0)) * td.fuse_normal(t / t.sum(0), mean, std, noise) for t in trusts]
+    with off_simplex():
+        samples = [td.fuse_normal(t, mean, std, noise) for t in (equal, *(equal + nudges), *(equal - nudges))]
     return seconds(lambda: list(map(solve, samples)))
 
 

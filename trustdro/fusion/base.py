@@ -1,6 +1,8 @@
 """The interface of a fusion, and the checks that the public fusion functions share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -17,8 +19,18 @@ Blend: TypeAlias = Callable[[torch.Tensor], torch.Tensor]
 Fusion: TypeAlias = Callable[[Forecast, int], Blend]
 """Takes a forecast that covers every region, and N. It does the work that does not depend on trust."""
 
-# Loose enough for half precision in the sum and for a finite-difference step, and no more.
-SIMPLEX_TOLERANCE = 5e-4
+SIMPLEX_TOLERANCE = 5e-4  # loose enough for half precision in the sum
+_PERTURBED = ContextVar("perturbed", default=False)
+
+
+@contextmanager
+def off_simplex() -> Iterator[None]:
+    """Lets trust have any sum, since a partial derivative moves one entry while the others stay."""
+    token = _PERTURBED.set(True)
+    try:
+        yield
+    finally:
+        _PERTURBED.reset(token)
 
 
 def checked(trust: Any, **others: Any) -> list[torch.Tensor]:
@@ -36,7 +48,7 @@ def checked(trust: Any, **others: Any) -> list[torch.Tensor]:
     if (least := values_of(shares).min()) < -tolerance:
         raise InputError(f"trust must lie on the simplex, but it has the negative entry {float(least):g}")
     totals = values_of(shares.sum(-2))
-    if (off := (totals - 1).abs() > tolerance).any():
+    if (off := (totals - 1).abs() > tolerance).any() and not _PERTURBED.get():
         raise InputError(
             f"trust must lie on the simplex: over the sources (dimension -2) it must sum to 1, "
             f"but one sum is {float(totals[off][0]):g}"

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from trustdro.errors import InputError
-from trustdro.validation import Array
+from trustdro.fusion.base import off_simplex
+from trustdro.validation import Array, as_array
 
 Parameters: TypeAlias = dict[str, Array]
 """All that is learned, by name: "trust", and the parameters of the corrections."""
@@ -51,7 +52,8 @@ class Estimator(Protocol):
 
         The gradient is then one array of that shape.
         """
-        allocation, gradient = self.jointly(lambda values: decide(values["trust"]), {"trust": trust}, present)
+        parameters, present = {"trust": as_array("trust", trust)}, np.asarray(present)
+        allocation, gradient = self.jointly(lambda values: decide(values["trust"]), parameters, present)
         return allocation, lambda loss: gradient(loss)["trust"]
 
 
@@ -136,6 +138,7 @@ class FiniteDifference(Estimator):
     ) -> tuple[torch.Tensor, Gradient]:
         centre = {name: torch.tensor(value) for name, value in parameters.items()}
 
+        @off_simplex()
         def slope(loss: Loss, name: str, index: tuple[int, ...]) -> float:
             increase, decrease = centre[name].clone(), centre[name].clone()
             increase[index] += self.step
