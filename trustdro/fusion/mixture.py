@@ -52,7 +52,8 @@ class _Pool:
         edges = torch.arange(1, self.count + 1, dtype=values.dtype, device=values.device).expand(*leading, -1)
         atom = torch.searchsorted(reached.detach(), edges - 1e-9).clamp(max=values.shape[-1] - 1)
         up_to_edge = integral.gather(-1, atom) - (reached.gather(-1, atom) - edges) * values.gather(-1, atom)
-        samples = up_to_edge.diff(prepend=torch.zeros_like(up_to_edge[..., :1]))
+        whole = integral[..., -1:]  # with the values at the top that have no trust, for their gradient
+        samples = up_to_edge[..., :-1].diff(prepend=torch.zeros_like(whole), append=whole)
         return (scale * samples).mT.to(self.values.dtype)
 
 
