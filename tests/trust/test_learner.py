@@ -178,3 +178,14 @@ def test_misuse_is_explained_and_changes_nothing():
     learner.observe([1, 2])
     with pytest.raises(td.InputError, match="has its outcome already"):
         learner.decide(forecast, 1)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_a_general_problem_has_no_amounts_by_region(size):
+    problem = td.DROProblem(size, lambda x: [td.Block([([5, 5], -5 * x.sum()), ([-1, -1], x.sum())])])
+    learner = td.TrustLearner(problem, samples=5)
+    learner.decide(td.Forecast.from_points([[100, 30]]))
+    for call in (learner.allocation_table, lambda: learner.record_shipment([1, 2], 1)):
+        with pytest.raises(td.InputError, match="only an AllocationProblem"):
+            call()
+    assert learner.observe([150, 10]).loss == pytest.approx(150)

@@ -367,6 +367,7 @@ class TrustLearner:
         >>> round(learner.observe([104, 45]).loss, 2)  # 8 short of 96, and 5 spare of the advised 50
         45.0
         """
+        _check_by_region(self.problem, "has shipments")
         label = self._event_for(str(event))
         listed = self._listed(label)
         amounts = arguments.amounts("shipped", shipped, listed=listed, known=self.roster.regions)
@@ -444,6 +445,7 @@ class TrustLearner:
         0     1  north       100.0   104.0  20.0
         1     1  south        50.0    45.0   5.0
         """
+        _check_by_region(self.problem, "has a table by region")
         events = self.book.calendar.events if events is None else events
         return table_of(self._known(EVER), events, keeps_stock=self._has_kept_stock)
 
@@ -614,8 +616,8 @@ class TrustLearner:
         """With stock, demand draws on it even where nothing was allocated."""
         event, missing = report.event, self.book.missing(report.event)
         regions = self.roster.regions if self.problem.keeps_stock else self.book.arriving[event].regions
-        if report.sold_out and not self.problem.by_region:
-            raise InputError("only an AllocationProblem can sell out")
+        if report.sold_out:
+            _check_by_region(self.problem, "can sell out")
         news = news_in(self.book, report, set(regions), revise=revise)
         new = tuple(filter(news.first.__contains__, missing))
         if not self.problem.by_region and 0 < len(new) < len(missing):
@@ -640,6 +642,11 @@ class TrustLearner:
             say_capped(capped_in(columns, known, event, new) if may_be_capped else [])
         self.book = known.book
         return Outcome(event, new, loss, news.revised)
+
+
+def _check_by_region(problem: Problem, what: str) -> None:
+    if not problem.by_region:
+        raise InputError(f"only an AllocationProblem {what}: a DROProblem's decision is no amount by region")
 
 
 def _check_supplies(problem: Problem) -> None:
