@@ -142,7 +142,7 @@ def test_an_outcome_counts_once(cli, train):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace('"samples": 200', '"samples": 201'), "damaged"),
-        (lambda text: text.replace('"version": 3', '"version": 4'), "upgrade trustdro"),
+        (lambda text: text.replace('"version": 4', '"version": 5'), "upgrade trustdro"),
         (lambda text: "[1, 2]", "not a trustdro state"),
     ],
 )

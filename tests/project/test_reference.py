@@ -21,8 +21,9 @@ MODULES = ("", ".data", ".corrections", ".trust", ".io", ".studies", ".report")
 # Members without an underscore that only pass things between the package's modules. The manual leaves them
 # out, and so promises nothing about them. A class has those of its bases too.
 PLUMBING = {
-    "Problem": """block_loss bounded by_region decision_size divisible feasible_set has_packs has_transfers
-        joint parameters per_region pieces project second_stage staggered tidy tie_weights""",
+    "Problem": """block_loss bound_to bounded by_region decision_size divisible feasible_set has_packs
+        has_transfers held_values joint parameters per_region pieces project second_stage staggered tidy
+        tie_weights""",
     "AllocationProblem": "columns region_by_region",
     "DROProblem": "keeps_stock select transfer_cost with_budget with_carry_over",
     "Recourse": "block",
@@ -30,7 +31,7 @@ PLUMBING = {
     "Forecast": "cells covering filled",
     "History": "calendar demand_at reviews sold_out_at",
     "TrustLearner": "accepts latest_decision warn_if_capped",
-    "Decision": "UNKNOWN_SPREAD assumption cells journey net problem remarks",
+    "Decision": "UNKNOWN_SPREAD assumption cells journey net parameter_values problem remarks",
     "Level": "on_arrays",
     "Spread": "on_arrays",
     "PaperRule": "learn propose unit_free widen",

@@ -85,7 +85,7 @@ def test_a_state_of_version_1_opens_whole_and_goes_on(rule, tmp_path):
     path = Path(shutil.copy(FIXTURES / f"state-v1-{rule}.json", tmp_path))
     stored, learner = json.loads(path.read_text())["learner"], td.TrustLearner.load(path)
     learner.save(path)
-    assert json.loads(path.read_text())["version"] == 3
+    assert json.loads(path.read_text())["version"] == 4
     learner = td.TrustLearner.load(path)
     pd.testing.assert_frame_equal(learner.trust, pd.DataFrame(stored["trust"]).T, check_names=False)
     assert learner.waiting == {"1": ("2",)}
@@ -176,7 +176,7 @@ def test_a_quarter_with_stock_under_version_2_goes_on_as_one_under_this(planner)
     shutil.copytree(FIXTURES / "run-v2", "run")
     migrated = next_week()
     pd.testing.assert_frame_equal(migrated[0], table, atol=1e-9)
-    assert migrated[1] == pytest.approx(figures) and migrated[2] == rest and planner.state()["version"] == 3
+    assert migrated[1] == pytest.approx(figures) and migrated[2] == rest and planner.state()["version"] == 4
     assert figures == pytest.approx([40, 0, 100, 50, 60, 50])  # as version 2 itself went on
 
 

@@ -249,7 +249,9 @@ class AllocationProblem(Problem):
             norms=np.full(dimensions, self.order),
         )
 
-    def project(self, samples: Array, least: float | None = None) -> Array:
+    def project(
+        self, samples: Array, least: float | None = None, inputs: Mapping[str, torch.Tensor] | None = None
+    ) -> Array:
         return clamp(samples, self.support[0], self.support[1], least)
 
     def block_loss(

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -219,10 +219,12 @@ class Problem(ABC):
         """The loss and the support in the form of Theorem 1."""
 
     @abstractmethod
-    def project(self, samples: Array, least: float | None = None) -> Array:
+    def project(
+        self, samples: Array, least: float | None = None, inputs: Mapping[str, torch.Tensor] | None = None
+    ) -> Array:
         """Move finite samples onto the support. If none moves, the result is the same array.
 
-        ``least`` is their minimum, if that is known.
+        ``least`` is their minimum, if that is known. ``inputs`` has the values of the parameters.
         """
 
     @abstractmethod
@@ -238,6 +240,17 @@ class Problem(ABC):
     def parameters(self, dimensions: int) -> list[Any]:
         """The ``cp.Parameter`` objects of the constraints and the blocks."""
         return self.constraints.parameters(self.decision_size(dimensions)) if self.constraints else []
+
+    def held_values(self, dimensions: int) -> tuple[Array, ...]:
+        """Copies of the values that the `parameters` hold now."""
+        held = shaped({}, (), self.parameters(dimensions), by_region=self.by_region)
+        return tuple(given.tensor.numpy() for given in held.values())
+
+    def bound_to(self, values: Sequence[Array], dimensions: int) -> dict[Any, Array]:
+        """The `parameters` with these `held_values`, or nothing if those are another problem's."""
+        own = self.parameters(dimensions)
+        fit = [parameter.shape for parameter in own] == [value.shape for value in values]
+        return dict(zip(own, values, strict=True)) if fit else {}
 
     def _check_lengths(self, decision: int, outcome: int) -> None:
         expected = self.dimensions or decision

@@ -111,8 +111,10 @@ class DROProblem(Problem):
     def parameters(self, dimensions: int) -> list[Any]:
         return list({p.id: p for p in (*super().parameters(dimensions), *self._form.parameters)}.values())
 
-    def project(self, samples: Array, least: float | None = None) -> Array:
-        form = self._form.at(self._theta(None).numpy()) if self._form.support.varies else self._form
+    def project(
+        self, samples: Array, least: float | None = None, inputs: Mapping[str, torch.Tensor] | None = None
+    ) -> Array:
+        form = self._form.at(self._theta(inputs).numpy()) if self._form.support.varies else self._form
         return onto_support(form, samples, least)
 
     def block_loss(
@@ -135,7 +137,7 @@ class DROProblem(Problem):
 
     def _theta(self, inputs: Mapping[str, torch.Tensor] | None) -> torch.Tensor:
         """Without inputs, from the values that the parameters hold."""
-        if inputs is None:
+        if not inputs:
             held = shaped({}, (), self._form.parameters, by_region=False)
             inputs = {name: given.tensor for name, given in held.items()}
         return self._form.theta(inputs)

@@ -144,6 +144,7 @@ def decision_of(plan: Plan, need: Need, model: Model, roster: Roster, known: Sto
         net=net.copy(),
         expected_shortage=_shortage(need, run, advice.allocation),
         arrivals=advice.arrivals,
+        parameter_values=plan.parameter_values,
         **_stock(plan, known),
         **_later_needs(plan, advice.allocation, run),
     )

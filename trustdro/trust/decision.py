@@ -118,6 +118,7 @@ class Decision:
     arrivals: tuple[str, ...] = field(default=(), repr=False)
     for_later: Array | None = field(default=None, repr=False)
     depot: Depot | None = field(default=None, repr=False)
+    parameter_values: tuple[Array, ...] = field(default=(), repr=False)  # those that it was made with
 
     UNKNOWN_SPREAD: ClassVar[str] = (
         "The spread is not known yet: the band and the expected shortage rest on what the sources say, "
@@ -127,7 +128,8 @@ class Decision:
     @cached_property
     def solution(self) -> Solution[Array, float]:
         """The `Solution` before any rounding, with its worst-case cost. It is solved on first use."""
-        return self.problem.solve(self.net)
+        held = self.problem.bound_to(self.parameter_values, len(self.regions))
+        return self.problem.solve(self.net, parameters=held)
 
     @property
     def budget_price(self) -> float:

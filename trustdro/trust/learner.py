@@ -36,7 +36,7 @@ from trustdro.trust.decision import Decision, Outcome
 from trustdro.trust.gradients import ESTIMATORS, Estimator
 from trustdro.trust.model import Learned, Model, chosen_corrections, chosen_part
 from trustdro.trust.pipeline import Pipeline
-from trustdro.trust.plan import Horizon, Plan, horizons_before
+from trustdro.trust.plan import FormerProblem, Horizon, Plan, horizons_before
 from trustdro.trust.replay import REVISABLE, Open, Replay
 from trustdro.trust.roster import Roster
 from trustdro.trust.rules import RULES, Rule
@@ -465,7 +465,8 @@ class TrustLearner:
         """Go on with other costs or more regions, keeping what was learned.
 
         The new costs apply after the last event that has an outcome, and a new share of carry-over no later
-        than after the last outcome that the next round knows.
+        than after the last outcome that the next round knows. A decision that is still waiting teaches by the
+        problem that it was made with.
 
         Examples
         --------
@@ -492,6 +493,7 @@ class TrustLearner:
         if changed:
             known = self._known_at_last()
             replay = replay.settling(replay.memories(self.model, self.roster, known), known, up_to=np.inf)
+            replay = replay.made_with(FormerProblem(old.problem, old.regions, old.engine))
             if observed := max(book.of("demand"), key=book.calendar.place.__getitem__, default=None):
                 book.former_costs += (FormerCosts(known.costs, priced=observed, kept=observed),)
         if book.supply is not None:
@@ -499,9 +501,7 @@ class TrustLearner:
             book.supply = reweighed(
                 book, book.supply, *(p.usage(self.roster.regions) for p in (old, pipeline))
             )
-        unsolved = {event: replace(item, plan=replace(item.plan)) for event, item in replay.open.items()}
-        self.model, self.book = replace(self.model, pipeline=pipeline), book
-        self.replay = replace(replay, open=unsolved)
+        self.model, self.book, self.replay = replace(self.model, pipeline=pipeline), book, replay
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on to a JSON file, atomically and under a lock.
@@ -626,7 +626,7 @@ class TrustLearner:
             )
         loss = 0.0
         if new and not self.problem.by_region:
-            loss = float(self.problem.loss(self.book.advice[event].allocation, [news.first[r] for r in new]))
+            loss = self._general_loss(event, [news.first[region] for region in new])
         known, keeps_stock = self._known(EVER), self._has_kept_stock
         if may_be_capped:  # a warning may have been made an error
             known = replace(known, book=self.book.copy())
@@ -642,6 +642,14 @@ class TrustLearner:
             say_capped(capped_in(columns, known, event, new) if may_be_capped else [])
         self.book = known.book
         return Outcome(event, new, loss, news.revised)
+
+    def _general_loss(self, event: str, outcome: list[float]) -> float:
+        """That of a `DROProblem`, as it was when the event was decided."""
+        problem, held = self.problem, {}
+        if decision := self.replay.open.get(event):
+            problem = decision.plan.former.problem if decision.plan.former else problem
+            held = problem.bound_to(decision.plan.parameter_values, len(outcome))
+        return float(problem.loss(self.book.advice[event].allocation, outcome, parameters=held))
 
 
 def _check_by_region(problem: Problem, what: str) -> None:

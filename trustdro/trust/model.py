@@ -90,6 +90,7 @@ class Model:
         present = roster.spread(forecast, forecast.present)
         proposal = self.rule.propose(learned.rule, present)
         plan = Plan(corrected, proposal, before, budget, position, learned.magnitude.usual)
+        plan.parameter_values = self.pipeline.problem.held_values(len(forecast.regions))
         if self.pipeline.problem.joint:
             past = [padded(levels, len(roster.regions))[columns] for _, levels in learned.levels]
             count, seed = self.pipeline.samples, self.pipeline.seed
@@ -121,8 +122,9 @@ class Model:
     def run(self, plan: Plan, roster: Roster) -> Run:
         if plan.run is None:
             trust = plan.proposal.trust[roster.cells(plan.forecast)]
+            pipeline = replace(self.pipeline, **vars(plan.former)) if plan.former else self.pipeline
             plan.run = DirectRun(
-                plan, trust, pipeline=self.pipeline, corrections=self.corrections, estimator=self.estimator
+                plan, trust, pipeline=pipeline, corrections=self.corrections, estimator=self.estimator
             )
         return plan.run
 

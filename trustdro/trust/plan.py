@@ -11,6 +11,7 @@ from trustdro.corrections import Setting
 from trustdro.data import Forecast
 from trustdro.data.forecasts import median_of_sources
 from trustdro.errors import DataWarning
+from trustdro.problem import Problem
 from trustdro.stock.position import Position
 from trustdro.trust.rules import Proposal
 from trustdro.trust.terms import Terms
@@ -48,6 +49,15 @@ class Horizon:
         return median_of_sources(self.medians)
 
 
+@dataclass(frozen=True)
+class FormerProblem:
+    """The problem that a decision was made with, after the learner has gone on to another."""
+
+    problem: Problem
+    regions: tuple[str, ...] | None
+    engine: str
+
+
 @dataclass
 class Plan:
     horizons: list[Horizon]  # the last is the event that is decided
@@ -61,6 +71,8 @@ class Plan:
     later: tuple[Forecast, ...] = ()  # for the further events that the shipment has to cover
     terms: Terms | None = None  # what later needs change in the advice
     pairing: Array | None = None  # (N, K): the samples' ranks, if it matters how the regions move together
+    parameter_values: tuple[Array, ...] = ()  # what the problem's cp.Parameter objects held when it was made
+    former: FormerProblem | None = None
     run: Any = field(default=None, init=False, repr=False)  # saves solving again; never stored
 
     @property

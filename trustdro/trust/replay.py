@@ -7,7 +7,7 @@ revision teaches without counting its event twice, and the result does not depen
 import bisect
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from trustdro.book.rounds import Fact
 from trustdro.labels import positions
 from trustdro.trust.censoring import drawn_beyond, most_believed
 from trustdro.trust.model import Learned, Model
-from trustdro.trust.plan import Plan
+from trustdro.trust.plan import FormerProblem, Plan
 from trustdro.trust.roster import Roster
 from trustdro.validation import Array
 
@@ -63,6 +63,8 @@ class Replay:
     settled: Learned = field(default_factory=Learned)
     updates: tuple[Update, ...] = ()
     open: dict[str, Open] = field(default_factory=dict)
+    # The updates that `including` has added, so that what a look at the trust has made is not made again.
+    _added: dict[tuple[object, ...], Update] = field(default_factory=dict, init=False)
 
     def including(self, known: Stock, *, decided: int, shape: tuple[int, ...]) -> "Replay":
         """With an update for each outcome that is known and has not taught yet. Stragglers come last."""
@@ -77,9 +79,18 @@ class Replay:
         for event in sorted(events, key=lambda e: (bool(self.open[e].taught), book.calendar.number[e])):
             decision, advice = self.open[event], book.advice[event]
             if untaught := _reported(advice, known) - decision.taught:
-                new.append(Update(event, frozenset(untaught), decided, shape))
+                key = event, frozenset(untaught), decided, shape
+                new.append(self._added.setdefault(key, Update(*key)))
                 still_open[event] = Open(decision.plan, decision.taught | untaught, decision.passed)
         return Replay(self.settled, (*self.updates, *new), still_open)
+
+    def made_with(self, former: FormerProblem) -> "Replay":
+        """With the problem that is being replaced on each open plan that has none of its own."""
+        kept = {
+            event: replace(item, plan=replace(item.plan, former=item.plan.former or former))
+            for event, item in self.open.items()
+        }
+        return replace(self, open=kept)
 
     def memories(self, model: Model, roster: Roster, known: Stock) -> list[Learned]:
         """The settled memory, and that after each update."""
@@ -100,12 +111,17 @@ class Replay:
                 plan, passed = decision.plan, decision.passed + count - bisect.bisect(final, number[event])
                 if event in needed:
                     still_open[event] = Open(plan, decision.taught, passed)
-                elif passed >= PATIENCE or len(decision.taught) == len(plan.forecast.regions):
+                elif _is_given_up(plan, passed) or len(decision.taught) == len(plan.forecast.regions):
                     del still_open[event]
                 else:
                     still_open[event] = Open(plan, decision.taught, passed)
                     plan.forget()
         return Replay(memories[count], self.updates[count:], still_open)
+
+
+def _is_given_up(plan: Plan, passed: int) -> bool:
+    """One with parameters is kept, since nothing else has their values for the loss."""
+    return passed >= PATIENCE and not plan.parameter_values
 
 
 def _let_go(decision: Open, book: Book) -> None:

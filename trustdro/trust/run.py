@@ -16,6 +16,7 @@ from trustdro.engines import DROLayer
 from trustdro.fusion.pairing import paired, schaake_shuffle
 from trustdro.problem import Problem
 from trustdro.problem.base import RegionValues
+from trustdro.problem.inputs import parameter_input
 from trustdro.stock.net import net_of_stock, net_problem
 from trustdro.stock.position import Position
 from trustdro.trust import simplex
@@ -24,6 +25,8 @@ from trustdro.trust.gradients import Estimator, Gradient, Parameters
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Horizon, Plan
 from trustdro.validation import Array
+
+Tensors = dict[str, torch.Tensor]
 
 
 def parameter_name(horizon: Horizon, correction: str, parameter: str) -> str:
@@ -68,6 +71,8 @@ class Run:
         self.layer = pipeline.judged.layer(regions)
         self.adviser = None if pipeline.judged is pipeline else pipeline.layer(regions)
         self._stated = self.layer.problem
+        self._held = self._stated.bound_to(plan.parameter_values, len(regions))
+        self._inputs = {parameter_input(name): torch.tensor(value) for name, value in self._held.items()}
         self.given: dict[tuple[str, str], Array] = {}
         self._first = True  # the estimator may decide again at points nearby, which are not kept
         self._last: tuple[bytes, Parameters] = b"", {}
@@ -99,7 +104,7 @@ class Run:
 
     def _solved(self, estimator: Estimator) -> tuple[Array, Callable[[Array], Parameters]]:
         allocation, gradient = estimator.jointly(self._decide, self._parameters, self._present)
-        return allocation.numpy(), partial(_at_outcome, gradient, self.layer.problem)
+        return allocation.numpy(), partial(_at_outcome, gradient, self.layer.problem, self._inputs)
 
     def samples_of(self, forecast: Forecast) -> Array:
         """Another event's forecast, fused and corrected as the decided one was."""
@@ -108,7 +113,7 @@ class Run:
         fused = self._pipeline.blend(forecast)(self._shared(parameters["trust"], horizon))
         return self._stated.project(self._corrected(horizon, fused, parameters).numpy())
 
-    def _decide(self, parameters: dict[str, torch.Tensor]) -> torch.Tensor:
+    def _decide(self, parameters: Tensors) -> torch.Tensor:
         demands = {
             horizon.key: self._corrected(
                 horizon, blend(self._shared(parameters["trust"], horizon)), parameters
@@ -119,23 +124,25 @@ class Run:
             demands = {key: paired(part, self._pairing) for key, part in demands.items()}
         samples = demands[self._horizons[-1].key]
         if self._first:
-            kept = [self.layer.problem.project(part.detach().numpy()) for part in demands.values()]
+            kept = list(map(self._within_support, demands.values()))
             self.demands = kept if self._pairing is None else [np.sort(part, 0) for part in kept]
             self.demand = self.demands[-1]
         if self._position is not None:
             samples = self._net(demands, self._position)
         if self._first:
-            self.net, self._first = self.layer.problem.project(samples.detach().numpy()), False
-        return self.layer(samples, budget=None if self._budget == self.layer.problem.budget else self._budget)
+            self.net, self._first = self._within_support(samples), False
+        budget = None if self._budget == self.layer.problem.budget else self._budget
+        return self.layer(samples, budget=budget, parameters=self._held)
+
+    def _within_support(self, samples: torch.Tensor) -> Array:
+        return self.layer.problem.project(samples.detach().numpy(), inputs=self._inputs)
 
     def _shared(self, trust: torch.Tensor, horizon: Horizon) -> torch.Tensor:
         """Trust among the sources that forecast this event too."""
         present = horizon.forecast.present
         return trust if np.array_equal(present, self._present) else simplex.among(trust, present)
 
-    def _corrected(
-        self, horizon: Horizon, samples: torch.Tensor, parameters: dict[str, torch.Tensor]
-    ) -> torch.Tensor:
+    def _corrected(self, horizon: Horizon, samples: torch.Tensor, parameters: Tensors) -> torch.Tensor:
         fused = samples
         for correction in self._corrections:
             if (setting := horizon.settings.get(correction.name)) is not None:
@@ -150,7 +157,7 @@ class Run:
             return samples
         return torch.where(torch.from_numpy(self._uncorrected), fused, samples)
 
-    def _net(self, demands: dict[str, torch.Tensor], position: Position) -> torch.Tensor:
+    def _net(self, demands: Tensors, position: Position) -> torch.Tensor:
         """Demand at the arrival less the stock by then, on paths that pair the events' samples."""
         stock, net = net_of_stock([*demands.values()], position, self.values)
         if self._first:
@@ -159,7 +166,11 @@ class Run:
         return net
 
 
-def _at_outcome(gradient: Gradient, problem: Problem, outcome: Array) -> Parameters:
+def _at_outcome(gradient: Gradient, problem: Problem, inputs: Tensors, outcome: Array) -> Parameters:
+    return gradient(lambda allocation: _block_losses(problem, inputs, allocation, outcome).sum())
+
+
+def _block_losses(problem: Problem, inputs: Tensors, decision: torch.Tensor, outcome: Array) -> torch.Tensor:
+    """Zero where the outcome is NaN."""
     known = ~np.isnan(outcome)
-    scored = None if known.all() else known
-    return gradient(lambda allocation: problem.block_loss(allocation, torch.tensor(outcome), scored).sum())
+    return problem.block_loss(decision, torch.tensor(outcome), None if known.all() else known, inputs)

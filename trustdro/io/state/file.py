@@ -18,8 +18,9 @@ from trustdro.problem import Problem
 from trustdro.trust import TrustLearner
 
 FORMAT = "trustdro-state"
-VERSION = 3
-MIGRATIONS = {1: from_1.migrate, 2: from_2.migrate}
+VERSION = 4
+# All that version 4 adds has a default.
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: from_1.migrate, 2: from_2.migrate, 3: dict}
 
 
 @dataclass

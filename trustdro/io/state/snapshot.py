@@ -1,6 +1,7 @@
 """A learner as plain data, and back. Every number survives exactly, and the order of keys means nothing."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, is_dataclass, replace
 from itertools import compress
@@ -15,19 +16,35 @@ from trustdro.book.facts import Advice, Book, filled
 from trustdro.book.rounds import Fact
 from trustdro.book.supply import Supply
 from trustdro.corrections import CORRECTIONS
-from trustdro.errors import InputError
+from trustdro.errors import DataWarning, InputError
 from trustdro.io.state.packing import MANY, Packer, Unpacker, spelled, unspelled
 from trustdro.problem import AllocationProblem, Problem
 from trustdro.stock.position import Position
 from trustdro.trust import TrustLearner
 from trustdro.trust.gradients import ESTIMATORS
 from trustdro.trust.model import Learned
+from trustdro.trust.plan import FormerProblem
 from trustdro.trust.replay import Made, Open, Replay, Update
 from trustdro.trust.roster import Roster
 from trustdro.trust.rules import RULES
 from trustdro.validation import Array
 
 Data = dict[str, Any]
+
+
+def _former_data(former: FormerProblem) -> Data | None:
+    if former.problem.divisible:
+        return vars(former) | {"problem": _problem_data(former.problem)}
+    message = (
+        "a waiting decision was made with an earlier problem that holds functions, which are not stored; "
+        "after loading, it teaches by the problem that is passed"
+    )
+    warnings.warn(message, DataWarning, stacklevel=1)
+    return None
+
+
+def _former(problem: Data, regions: list[str] | None, engine: str) -> FormerProblem:
+    return FormerProblem(_problem(problem), None if regions is None else tuple(regions), engine)
 
 
 def _converter(
@@ -38,6 +55,8 @@ def _converter(
     )
     converter.register_unstructure_hook_func(lambda kind: kind == Array, pack)
     converter.register_structure_hook_func(lambda kind: kind == Array, lambda data, _: unpack(data))
+    converter.register_unstructure_hook(FormerProblem, _former_data)
+    converter.register_structure_hook(FormerProblem, lambda data, _: _former(**data))
     by_fields = make_dict_structure_fn(Position, converter)
 
     @converter.register_structure_hook
