@@ -61,6 +61,11 @@ def positions(names: Iterable[str], among: Iterable[str]) -> NDArray[np.intp]:
     return np.array([index.get(name, -1) for name in names], dtype=np.intp)
 
 
+def name_of(function: object) -> str:
+    """That of a function, or of a callable object's class."""
+    return getattr(function, "__name__", type(function).__name__)
+
+
 def printable(name: str) -> str:
     """Spell out control characters, so that a name cannot steer a terminal or break a figure."""
     return "".join(c if c.isprintable() or c == " " else c.encode("unicode_escape").decode() for c in name)

@@ -1,16 +1,18 @@
 """Checks that turn what a caller passed into clean numbers, or say what is wrong with it."""
 
+import inspect
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from trustdro.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
+TensorLike: TypeAlias = torch.Tensor | ArrayLike
 T = TypeVar("T")
 
 
@@ -89,6 +91,12 @@ def nonnegative_number(name: str, value: Any) -> float:
     return float(array)
 
 
+def positive_number(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive number, got {value!r}")
+    return float(value)
+
+
 def portion(name: str, value: Any) -> float:
     if not 0 < (share := nonnegative_number(name, value)) <= 1:
         raise InputError(f"{name} is a share above 0 and at most 1, such as 0.1; got {share:g}")
@@ -123,6 +131,16 @@ def broadcast_shapes(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     except ValueError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
         raise InputError(f"these shapes do not fit together: {listed}") from None
+
+
+def check_takes(what: str, function: Any, *arguments: str) -> None:
+    """Refuse what cannot be called with so many arguments."""
+    try:
+        inspect.signature(function).bind(*arguments)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must be a name or a function of ({', '.join(arguments)}): {error}"
+        ) from None
 
 
 def choose(what: str, name: str, options: Mapping[str, T]) -> T:

@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -15,8 +15,8 @@ from trustdro.engines.exact import ExactEngine
 from trustdro.engines.validation import validated
 from trustdro.errors import InputError, SolveError
 from trustdro.problem import Problem, Solution
-from trustdro.problem.inputs import Given, shaped, takes_inputs
-from trustdro.validation import Array, as_tensor, broadcast_shapes, choose
+from trustdro.problem.inputs import CallInputs, Given, shaped, takes_inputs
+from trustdro.validation import Array, TensorLike, as_tensor, broadcast_shapes, choose
 
 
 def _conic_engine(problem: Problem) -> Engine:
@@ -86,7 +86,7 @@ class DROLayer(torch.nn.Module):
             )
 
     @takes_inputs
-    def forward(self, samples: Any, **inputs: Any) -> torch.Tensor:
+    def forward(self, samples: TensorLike, **inputs: Unpack[CallInputs]) -> torch.Tensor:
         """Return the optimal decision, shape ``(..., K)``.
 
         Tensors broadcast against the batch and get gradients. A `DROProblem` takes the radius, the weights,
@@ -125,7 +125,9 @@ class DROLayer(torch.nn.Module):
         return self._eagerly(samples, inputs, full=False)["allocation"]
 
     @takes_inputs
-    def solve(self, samples: Any, **inputs: Any) -> Solution[torch.Tensor, torch.Tensor]:
+    def solve(
+        self, samples: TensorLike, **inputs: Unpack[CallInputs]
+    ) -> Solution[torch.Tensor, torch.Tensor]:
         """Like `forward`, but return the whole `Solution`, as tensors.
 
         The allocation and the worst-case cost have gradients. The rest is detached.

@@ -34,7 +34,7 @@ def _per_region(name: str, value: Any, *, allow_inf: bool = False) -> Array:
     return array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class AllocationProblem(Problem):
     """Choose ``x >= 0`` with ``sum(usage * x) <= budget`` at the least worst-case expected loss.
 

@@ -3,21 +3,38 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, Unpack
 
 import numpy as np
 import torch
 
 from trustdro.errors import InputError
 from trustdro.hooks import HOOKS
+from trustdro.labels import name_of
 from trustdro.problem.constraints import Constraints
 from trustdro.problem.copying import dumps, loads
-from trustdro.problem.inputs import COSTS, Given, parameter_input, shaped, takes_inputs, with_zeros
+from trustdro.problem.inputs import (
+    COSTS,
+    CallInputs,
+    Given,
+    parameter_input,
+    shaped,
+    takes_inputs,
+    with_zeros,
+)
 from trustdro.problem.pieces import Pieces
 from trustdro.problem.program import Program
 from trustdro.problem.second_stage import SecondStage
-from trustdro.validation import Array, as_tensor, broadcast_shapes, finite_tensor, nonnegative_number, portion
+from trustdro.validation import (
+    Array,
+    TensorLike,
+    as_tensor,
+    broadcast_shapes,
+    finite_tensor,
+    nonnegative_number,
+    portion,
+)
 
 Vector = TypeVar("Vector")
 Scalar = TypeVar("Scalar")
@@ -278,7 +295,7 @@ class Problem(ABC):
         return decision
 
     @takes_inputs
-    def loss(self, allocation: Any, demand: Any, **inputs: Any) -> Any:
+    def loss(self, allocation: TensorLike, demand: TensorLike, **inputs: Unpack[CallInputs]) -> Any:
         """Return the realised loss, (17) in the paper, with the best transfers or other second stage.
 
         Parameters
@@ -332,7 +349,9 @@ class Problem(ABC):
         return {name: part for name, part in given.items() if name in names}, nonnegative
 
     @takes_inputs
-    def solve(self, samples: Any, engine: str = "auto", **inputs: Any) -> Solution[Array, float]:
+    def solve(
+        self, samples: TensorLike, engine: str = "auto", **inputs: Unpack[CallInputs]
+    ) -> Solution[Array, float]:
         """Return the `Solution` of (7) around ``samples``, without gradients.
 
         Parameters
@@ -352,7 +371,9 @@ class Problem(ABC):
         return HOOKS["solve"](self, samples, engine, inputs)
 
     @takes_inputs
-    def worst_case(self, samples: Any, allocation: Any = None, **inputs: Any) -> WorstCase:
+    def worst_case(
+        self, samples: TensorLike, allocation: TensorLike | None = None, **inputs: Unpack[CallInputs]
+    ) -> WorstCase:
         """Return the `WorstCase`: the worst distribution within the radius of ``samples``, shape (N, K).
 
         It is worst for ``allocation``, by default the optimal one. The other keywords are those of
@@ -389,6 +410,12 @@ class Problem(ABC):
         """
         return HOOKS["to_cvxpy"](self, samples, regions)
 
+    def __repr__(self) -> str:
+        """With the arguments that are not at their defaults."""
+        stated = ((f.name, _brief(getattr(self, f.name)), _brief(f.default)) for f in fields(self))  # type: ignore[arg-type]
+        arguments = (f"{name}={value}" for name, value, default in stated if value != default)
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
     def __getstate__(self) -> tuple[bytes, list[Any]]:
         return dumps(vars(self))
 
@@ -400,6 +427,16 @@ class Problem(ABC):
         earlier["constraints"] = earlier["constraints"] and earlier["constraints"].function
         names = getattr(self, "__dataclass_fields__", {}).keys()
         self.__init__(**{name: earlier[name] for name in names & earlier.keys()})  # type: ignore[misc]
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_brief, value))})"
+    if isinstance(value, np.ndarray | int | float):
+        return np.array2string(
+            np.asarray(value, float), threshold=9, separator=", ", formatter={"all": "{:.10g}".format}
+        )
+    return name_of(value.function if isinstance(value, Constraints) else value)
 
 
 def clamp(samples: Array, lower: Array, upper: Array, least: float | None) -> Array:

@@ -18,7 +18,7 @@ from trustdro.problem.second_stage import SecondStage, with_one
 from trustdro.validation import Array, whole_number
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class DROProblem(Problem):
     """Minimise the worst-case expectation of a piecewise affine loss over a convex set.
 

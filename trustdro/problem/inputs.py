@@ -2,13 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypedDict, TypeVar
 
 import torch
 
 from trustdro.errors import InputError
 from trustdro.solver.scope import is_symmetric
-from trustdro.validation import as_tensor
+from trustdro.validation import TensorLike, as_tensor
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -18,10 +18,25 @@ BY_REGION = (*COSTS, "usage", *BOUNDS, "smoothing", "metric")
 # The axis of the samples that each input runs along. None of these inputs can be negative.
 AXES: dict[str, int | None] = {"radius": None, "budget": None, "weights": -2} | dict.fromkeys(BY_REGION, -1)
 OF_ANY_PROBLEM = ("radius", "weights", "metric")
-# A caller gives the bounds as one pair.
-KEYWORDS = dict.fromkeys([*(name for name in AXES if name not in BOUNDS), "bounds", "parameters"]) | {
-    "on_failure": "raise"
-}
+
+
+class CallInputs(TypedDict, total=False):
+    """The keywords of a call. ``DROLayer.forward`` has their shapes."""
+
+    radius: TensorLike | None
+    budget: TensorLike | None
+    weights: TensorLike | None
+    under_cost: TensorLike | None
+    over_cost: TensorLike | None
+    usage: TensorLike | None
+    smoothing: TensorLike | None
+    metric: TensorLike | None
+    bounds: tuple[TensorLike | None, TensorLike | None] | None
+    parameters: Mapping[Any, TensorLike] | None  # by cp.Parameter; CVXPY is imported only when it is needed
+    on_failure: Literal["raise", "nan"]
+
+
+KEYWORDS = dict.fromkeys(CallInputs.__annotations__) | {"on_failure": "raise"}
 
 
 class Given(NamedTuple):
@@ -39,8 +54,8 @@ def takes_inputs(method: Method) -> Method:
     """Show the `KEYWORDS` in place of a method's ``**inputs``."""
     signature = inspect.signature(method)
     named = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
-        for name, default in KEYWORDS.items()
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=KEYWORDS[name], annotation=kind)
+        for name, kind in CallInputs.__annotations__.items()
     ]
     own = list(signature.parameters.values())[:-1]
     method.__signature__ = signature.replace(parameters=own + named)  # type: ignore[attr-defined]
