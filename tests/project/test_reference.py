@@ -28,13 +28,14 @@ PLUMBING = {
     "DROProblem": "keeps_stock select transfer_cost with_budget with_carry_over",
     "Recourse": "block",
     "DROLayer": "extra_repr",
-    "Forecast": "cells covering filled",
+    "Forecast": "cells covering filled with_stand_ins",
     "History": "calendar demand_at reviews sold_out_at",
     "TrustLearner": "accepts latest_decision warn_if_capped",
     "Decision": "UNKNOWN_SPREAD assumption cells journey net parameter_values problem remarks",
     "Level": "on_arrays",
     "Spread": "on_arrays",
     "PaperRule": "learn propose unit_free widen",
+    "Rule": "learn propose unit_free widen",
     "Feedback": "score",
     "Backtest": """advised as_left latest latest_advice latest_losses lead_time methods negligible remarks
         runs shipments shortage sold_out stock titles trial walk whole yardstick""",
@@ -44,6 +45,10 @@ LIKE = {
     "trustdro.AllocationLayer": "trustdro.DROLayer",
     "trustdro.corrections.Level": "trustdro.corrections.Correction",
     "trustdro.corrections.Spread": "trustdro.corrections.Correction",
+    **{
+        f"trustdro.trust.{name}": "trustdro.trust.Rule"
+        for name in ("ProjectedGradient", "ExponentiatedGradient", "Hedge", "FixedShare", "TorchOptimizer")
+    },
 }
 
 

@@ -233,6 +233,15 @@ class Forecast:
         rest = other.select(regions=lacking).select(regions=self.regions)
         return Forecast(self.sources, self.regions, self.cells + rest.cells)
 
+    def with_stand_ins(self) -> "Forecast":
+        """Without gaps: an absent source gets the others' `consensus`, or zero if there are none."""
+        if self.present.all():
+            return self
+        levels, (source, region) = even_levels(20), np.nonzero(~self.present)
+        values = np.nan_to_num(self.consensus(levels))[region]
+        stand_ins = Cells("quantile", source, region, values, tuple(levels.tolist()))
+        return Forecast(self.sources, self.regions, (*self.cells, stand_ins))
+
     def consensus(self, levels: Any = (0.5,)) -> Array:
         """The median over the sources of their quantiles, shape (K, len(levels)).
 

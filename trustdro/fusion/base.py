@@ -16,7 +16,7 @@ from trustdro.validation import broadcast_shapes, finite_tensor, values_of
 Blend: TypeAlias = Callable[[torch.Tensor], torch.Tensor]
 """Takes trust (H, K), which is zero for an absent source, and returns samples (N, K) in ascending order."""
 
-Fusion: TypeAlias = Callable[[Forecast, int], Blend]
+Prepare: TypeAlias = Callable[[Forecast, int], Blend]
 """Takes a forecast that covers every region, and N. It does the work that does not depend on trust."""
 
 SIMPLEX_TOLERANCE = 5e-4  # loose enough for half precision in the sum

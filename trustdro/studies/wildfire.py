@@ -10,9 +10,9 @@ from trustdro.data.forecasts import Forecast
 from trustdro.data.history import History
 from trustdro.engines import AllocationLayer
 from trustdro.errors import InputError
-from trustdro.fusion import FUSIONS
+from trustdro.fusion import Fusion, chosen_fusion
 from trustdro.problem import AllocationProblem
-from trustdro.validation import Array, as_array, choose, whole_number
+from trustdro.validation import Array, as_array, whole_number
 
 PAPER_BIAS = np.array([[1.1, 0.6, 1.1], [0.7, 1.2, 0.3]])
 RELATIVE_STD = 0.02
@@ -101,7 +101,12 @@ def simulate_wildfire(
 
 
 def fixed_trust_losses(
-    problem: AllocationProblem, history: History, trust: Any, *, fusion: str = "normal", samples: int = 200
+    problem: AllocationProblem,
+    history: History,
+    trust: Any,
+    *,
+    fusion: str | Fusion = "normal",
+    samples: int = 200,
 ) -> Array:
     """Return the loss at each event, shape (M,), with ``trust``, shape (H, K), held fixed.
 
@@ -123,7 +128,7 @@ def fixed_trust_losses(
         or (weights.sum(0) - 1).abs().max() > 1e-6
     ):
         raise InputError("trust must have shape (sources, regions) and lie on the simplex in every region")
-    layer, prepare = AllocationLayer(problem), choose("fusion", fusion, FUSIONS)
+    layer, prepare = AllocationLayer(problem), chosen_fusion(fusion)
     allocations = torch.stack([layer(prepare(forecast, samples)(weights)) for forecast in history.forecasts])
     return problem.loss(allocations.numpy(), history.demand)
 

@@ -1,6 +1,6 @@
 """What the learner answers with."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
@@ -13,7 +13,7 @@ from trustdro.labels import amount, counted, event_key, listing
 from trustdro.problem import Problem, Solution
 from trustdro.problem.transfers import roads
 from trustdro.stock.pricing import Depot
-from trustdro.trust.text import AllocationText
+from trustdro.trust.text import AllocationText, as_html
 from trustdro.validation import Array
 
 if TYPE_CHECKING:
@@ -124,6 +124,13 @@ class Decision:
         "The spread is not known yet: the band and the expected shortage rest on what the sources say, "
         "not on how wrong they have been, and may be much too small."
     )
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        amounts = self.table() if self.problem.by_region else pd.DataFrame({"x": self.allocation})
+        trust = pd.DataFrame(self.trust, self.sources, self.regions)
+        return as_html(f"Decision for event {self.event!r}", Allocation=amounts, Trust=trust)
 
     @cached_property
     def solution(self) -> Solution[Array, float]:
@@ -278,3 +285,22 @@ class Outcome:
     recorded: tuple[str, ...]
     loss: float
     revised: dict[str, tuple[float, float]]
+    _gradient: Callable[[], Array] | None = field(default=None, repr=False)
+
+    @cached_property
+    def gradient(self) -> Array | None:
+        """dL/dt of the decision that this outcome met, laid out as its ``trust``, shape (H, K).
+
+        The learner's estimator works it out on first use. It is the gradient of the advice before any
+        rounding; with ``cvar`` or transfers, that of the plain decision by which learning is judged. It is
+        None if nothing was new, if the event had no round or has waited too long to teach, and with lead
+        times by region.
+
+        Examples
+        --------
+        >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="fixed")
+        >>> decision = learner.decide(td.Forecast.from_points([[80], [120]]))
+        >>> learner.observe([110]).gradient.round(2).tolist()  # short, at 5 a unit
+        [[-400.0], [-600.0]]
+        """
+        return self._gradient() if self._gradient else None

@@ -10,7 +10,7 @@ from typing import Any
 from trustdro.engines.layer import solve_on_arrays
 from trustdro.online import PullBack
 from trustdro.problem.base import RegionValues
-from trustdro.trust.gradients import Analytic, Estimator, Parameters
+from trustdro.trust.gradients import Analytic, JointEstimator, Parameters
 from trustdro.trust.plan import Horizon
 from trustdro.trust.run import Run, parameter_name
 from trustdro.validation import Array
@@ -24,7 +24,7 @@ def _has_own_derivative(stage: object) -> bool:
 class DirectRun(Run):
     """A `Run` that applies the chain rule itself wherever it can. The results agree up to rounding."""
 
-    def _solved(self, estimator: Estimator) -> tuple[Array, Callable[[Array], Parameters]]:
+    def _solved(self, estimator: JointEstimator) -> tuple[Array, Callable[[Array], Parameters]]:
         if not (type(estimator) is Analytic and self._is_plain):
             return super()._solved(estimator)
         (horizon,), blend = self._horizons, self._blends[0]

@@ -1,7 +1,8 @@
-"""Two ways to get the loss's gradient: through the solver's derivative, or by solving again and again."""
+"""Ways to get the loss's gradient: through the solver's derivative, or by solving again and again."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Protocol, TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 
 from trustdro.errors import InputError
 from trustdro.fusion.base import off_simplex
+from trustdro.labels import name_of
 from trustdro.validation import Array, as_array
 
 Parameters: TypeAlias = dict[str, Array]
@@ -20,8 +22,8 @@ Gradient: TypeAlias = Callable[[Loss], Parameters]
 """Takes the loss as a function of the allocation, once it is known. A revised outcome calls it again."""
 
 
-class Estimator(Protocol):
-    """A gradient estimator. It is a dataclass, whose fields a saved learner keeps."""
+class JointEstimator(Protocol):
+    """What the learner asks of an estimator. It is a dataclass, whose fields a saved learner keeps."""
 
     name: ClassVar[str]
 
@@ -58,7 +60,7 @@ class Estimator(Protocol):
 
 
 @dataclass(frozen=True)
-class Analytic(Estimator):
+class Analytic(JointEstimator):
     """Automatic differentiation through the fusion, the corrections and the engine: no further solve.
 
     Attributes
@@ -100,7 +102,7 @@ class Analytic(Estimator):
 
 
 @dataclass(frozen=True)
-class FiniteDifference(Estimator):
+class FiniteDifference(JointEstimator):
     """The paper's trial and error (lines 5 to 10 of Algorithm 1): two solves an entry, no autograd.
 
     Parameters
@@ -156,7 +158,77 @@ class FiniteDifference(Estimator):
         return decide(centre), gradient
 
 
-ESTIMATORS: dict[str, Callable[..., Estimator]] = {
+class Estimator(Protocol):
+    """The interface of a gradient estimator: a function, or any callable, that probes the loss near a point.
+
+    Examples
+    --------
+    SPSA moves all entries at once by random signs, so it takes two solves whatever the size.
+
+    >>> def spsa(loss, point, rng):
+    ...     shift = 1e-3 * rng.choice([-1, 1], point.shape)
+    ...     return (loss(point + shift) - loss(point - shift)) / (2 * shift)
+    >>> learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="projected", gradient=spsa)
+    >>> decision = learner.decide(td.Forecast.from_points([[100]]))
+    >>> learner.gradient.name, learner.observe([110]).gradient.round().tolist()
+    ('spsa', [[-500.0]])
+    """
+
+    def __call__(self, loss: Callable[[Array], float], point: Array, rng: np.random.Generator) -> Array:
+        """Return an estimate of the gradient of ``loss`` at ``point``, in its shape.
+
+        Parameters
+        ----------
+        loss : callable
+            Decides again at another point, and returns what that would have lost. Trust need not sum to one.
+            It counts as zero where it is negative, or where the source is absent.
+        point : array
+            The trust that decided, shape (H, K). Each parameter of a correction gets a call of its own.
+        rng : numpy.random.Generator
+            Seeded by the learner's ``seed`` and the event. Draw from it alone, so that a run can be repeated.
+        """
+        ...
+
+
+@dataclass(frozen=True)
+class OwnEstimator(JointEstimator):
+    """Runs an `Estimator` on each parameter in turn, with the others held."""
+
+    function: Estimator
+    seed: tuple[int, ...] = ()
+    name: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", name_of(self.function))
+
+    def jointly(
+        self, decide: Decide, parameters: Parameters, present: Array
+    ) -> tuple[torch.Tensor, Gradient]:
+        centre = {name: torch.tensor(value) for name, value in parameters.items()}
+
+        @off_simplex()
+        def loss_at(loss: Loss, name: str, point: Array) -> float:
+            point = self._checked("a point that it tried", point, parameters[name])
+            point = np.maximum(point, 0) * present if name == "trust" else point
+            return float(loss(decide(centre | {name: torch.tensor(point)})))
+
+        def gradient(loss: Loss) -> Parameters:
+            rng, found = np.random.default_rng(self.seed), {}
+            for name, point in parameters.items():
+                estimate = self.function(partial(loss_at, loss, name), np.array(point), rng)
+                found[name] = self._checked("its result", estimate, point)
+            return found | {"trust": found["trust"] * present}
+
+        return decide(centre), gradient
+
+    def _checked(self, what: str, values: Array, point: Array) -> Array:
+        values = as_array(what := f"the estimator {self.name!r}: {what}", values)
+        if values.shape != np.shape(point):
+            raise InputError(f"{what} must have the point's shape {np.shape(point)}, got {values.shape}")
+        return values
+
+
+ESTIMATORS: dict[str, Callable[..., JointEstimator]] = {
     "analytic": Analytic,
     "finite-difference": FiniteDifference,
 }

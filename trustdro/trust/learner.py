@@ -1,8 +1,9 @@
 """The online loop: decide, observe, learn."""
 
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -21,9 +22,9 @@ from trustdro.corrections import Correction
 from trustdro.data import Forecast, Issue, Report, Round
 from trustdro.data.horizons import nearest
 from trustdro.errors import DataWarning, InputError
-from trustdro.fusion import FUSIONS, default_fusion
+from trustdro.fusion import Fusion, chosen_fusion, default_fusion
 from trustdro.hooks import HOOKS
-from trustdro.labels import as_names, listing, positions
+from trustdro.labels import as_names, counted, listing, name_of, positions
 from trustdro.problem import Problem
 from trustdro.stock import counts
 from trustdro.stock.depot import left_in_depot, reweighed, supplied
@@ -33,14 +34,18 @@ from trustdro.stock.stagger import Stagger
 from trustdro.trust import arguments
 from trustdro.trust.advising import advice_of, allocation_for, decision_of, look_ahead, need_of, warn_of
 from trustdro.trust.decision import Decision, Outcome
-from trustdro.trust.gradients import ESTIMATORS, Estimator
-from trustdro.trust.model import Learned, Model, chosen_corrections, chosen_part
+from trustdro.trust.evidence import Evidence
+from trustdro.trust.gradients import Estimator, JointEstimator
+from trustdro.trust.initial import InitialTrust, Shares
+from trustdro.trust.model import Learned, Model
+from trustdro.trust.parts import chosen_corrections, chosen_estimator, chosen_rule
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import FormerProblem, Horizon, Plan, horizons_before
 from trustdro.trust.replay import REVISABLE, Open, Replay
 from trustdro.trust.roster import Roster
-from trustdro.trust.rules import RULES, Rule
-from trustdro.validation import by_region, choose, nonnegative_number, whole_number
+from trustdro.trust.rules import Updater
+from trustdro.trust.text import as_html
+from trustdro.validation import Array, by_region, nonnegative_number, whole_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,13 +60,15 @@ class TrustLearner:
     regions : list of str, optional
         The names of the problem's regions, in its order. By default those of the first forecast. If
         every cost is a single number, regions may also join later.
-    fusion : {"normal", "quantile", "robust-quantile", "mixture"}, optional
+    fusion : {"normal", "quantile", "robust-quantile", "mixture"} or a `Fusion`, optional
         By default "normal" if the first forecast is Normal, and "robust-quantile" otherwise.
-    rule : {"adaptive", "trust-only", "paper"} or a rule from `trustdro.trust`
+    rule : a name, a function ``rule(trust, evidence)``, a `Rule` or a `PaperRule`
+        The names are "adaptive", "trust-only", "paper", "fixed", "projected", "exponentiated", "hedge",
+        "fixed-share" and "adam". A function is called as `Rule.update` is, without the memory.
     corrections : list of names or of corrections, optional
         What is done to the fused samples, in order. By default "level" and "spread" with the adaptive rule
         and an `AllocationProblem`, and else nothing.
-    gradient : {"analytic", "finite-difference"} or an estimator from `trustdro.trust`, optional
+    gradient : {"analytic", "finite-difference"}, a `FiniteDifference` or an `Estimator`, optional
         By default analytic, except with the paper's rule.
     engine : {"auto", "exact", "cvxpylayers"}
     samples : int
@@ -72,7 +79,11 @@ class TrustLearner:
     carry_over : number or shape (K,), optional
         Replaces the problem's share of leftover stock that is still there at the next event.
     seed : int
-        For the noise in pairing the regions' samples, which only transfers, ``cvar`` and a `DROProblem` need.
+        For the noise in pairing the regions' samples, which only transfers, ``cvar`` and a `DROProblem` need,
+        and for the draws of an `Estimator`.
+    initial_trust : shape (H, K) or (H,), a mapping by source, or a DataFrame like `trust`, optional
+        The trust of the first decision; by default it is equal. An array is in the first forecast's order
+        of sources, and in that of ``regions``. Sources that a mapping leaves out share the rest equally.
 
     Examples
     --------
@@ -95,18 +106,19 @@ class TrustLearner:
         problem: Problem,
         *,
         regions: Sequence[str] | None = None,
-        fusion: str | None = None,
-        rule: str | Rule = "adaptive",
+        fusion: str | Fusion | None = None,
+        rule: str | Updater | Callable[[Array, Evidence], Array] = "adaptive",
         corrections: Sequence[str | Correction] | None = None,
-        gradient: str | Estimator | None = None,
+        gradient: str | JointEstimator | Estimator | None = None,
         engine: str = "auto",
         samples: int = 200,
         delay: int = 0,
         carry_over: Any = None,
         seed: int = 0,
+        initial_trust: Shares | None = None,
     ) -> None:
         if fusion is not None:
-            choose("fusion", fusion, FUSIONS)
+            chosen_fusion(fusion)
         pipeline = Pipeline(
             problem=problem if carry_over is None else problem.with_carry_over(carry_over),
             regions=None if regions is None else as_names("regions", regions),
@@ -115,18 +127,27 @@ class TrustLearner:
             samples=whole_number("samples", samples, 1),
             seed=whole_number("seed", seed, 0),
         )
-        chosen: Rule = chosen_part("rule", rule, RULES)
+        chosen = chosen_rule(rule)
         self.model = Model(
             pipeline=pipeline,
             rule=chosen,
             corrections=chosen_corrections(corrections, chosen, problem),
-            estimator=chosen_part("gradient", chosen.gradient if gradient is None else gradient, ESTIMATORS),
+            estimator=chosen_estimator(chosen.gradient if gradient is None else gradient),
+            initial=None if initial_trust is None else InitialTrust.of(initial_trust),
         )
         self.delay = whole_number("delay", delay, 0)
         self.roster, self.book, self.replay = Roster(), Book(), Replay()
         self.consensus: dict[str, float] = {}  # at the last event
         self._memos = {"decisions": Memo(), "accounts": Memo(), "trust": Memo()}
         self.origin: Any = None  # the state file's note on where this learner came from; never read here
+
+    def __repr__(self) -> str:
+        parts = f"rule {self.rule.name!r}, gradient {self.gradient.name!r}, fusion {self.fusion!r}"
+        sizes = map(counted, (len(self.events), *self.roster.seen.shape), ("event", "source", "region"))
+        return f"<TrustLearner of {self.problem!r}: {parts}; {', '.join(sizes)}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self), Trust=self.trust)
 
     @property
     def problem(self) -> Problem:
@@ -141,15 +162,16 @@ class TrustLearner:
     @property
     def fusion(self) -> str | None:
         """The fusion's name. If none was asked for, it is None until the first forecast settles it."""
-        return self.model.pipeline.fusion
+        fusion = self.model.pipeline.fusion
+        return name_of(fusion) if callable(fusion) else fusion
 
     @property
-    def rule(self) -> Rule:
+    def rule(self) -> Updater:
         """The update rule, such as a `PaperRule`. Each has a ``name``."""
         return self.model.rule
 
     @property
-    def gradient(self) -> Estimator:
+    def gradient(self) -> JointEstimator:
         """The gradient's estimator, such as `Analytic` or `FiniteDifference`."""
         return self.model.estimator
 
@@ -185,7 +207,7 @@ class TrustLearner:
             known = self._known(moment_of(self.book.calendar, None, None, delay=self.delay))
             replay = self.replay.including(known, decided=len(self.events), shape=roster.seen.shape)
             learned = replay.memories(self.model, roster, known)[-1]
-            trust = self.rule.propose(self.model.widened(learned, roster).rule, roster.seen).trust
+            trust = self.model.proposal(learned, roster, roster.seen).trust
         return pd.DataFrame(
             trust, pd.Index(roster.sources, name="source"), pd.Index(roster.regions, name="region")
         )
@@ -520,9 +542,28 @@ class TrustLearner:
         HOOKS["save"](path, self)
 
     @staticmethod
-    def load(path: str | PathLike[str], problem: Problem | None = None) -> "TrustLearner":
-        """Read a saved learner. A problem that holds functions is not stored, so pass it again."""
-        return HOOKS["load"](path, problem)
+    def load(
+        path: str | PathLike[str],
+        problem: Problem | None = None,
+        *,
+        rule: Updater | Callable[[Array, Evidence], Array] | None = None,
+        fusion: Fusion | None = None,
+        gradient: Estimator | None = None,
+    ) -> "TrustLearner":
+        """Read a saved learner. A state file holds no code, so pass again whatever is or holds a function.
+
+        That goes for such a problem, and for a rule, fusion or estimator of your own. A `Rule` whose
+        settings are numbers and text needs only to be defined.
+
+        Examples
+        --------
+        >>> def keep(trust, evidence):
+        ...     return trust
+        >>> td.TrustLearner(td.AllocationProblem(5, 1), rule=keep).save("state.json")
+        >>> td.TrustLearner.load("state.json", rule=keep).rule.name
+        'keep'
+        """
+        return HOOKS["load"](path, problem, {"rule": rule, "fusion": fusion, "gradient": gradient})
 
     @property
     def _has_kept_stock(self) -> bool:
@@ -537,7 +578,7 @@ class TrustLearner:
         return self._known(moment_of(self.book.calendar, last.event, last.issue, delay=self.delay))
 
     def _model_for(self, current: Round) -> Model:
-        """Check a round, and settle what the first one settles: the regions' names and the fusion."""
+        """Check a round, and settle what the first one settles: the names and the fusion."""
         label, book, pipeline = current.event, self.book, self.model.pipeline
         if label in book.advice and (label in book.of("demand") or label not in self.replay.open):
             raise InputError(f"event {label!r} has its outcome already, so it cannot be decided again")
@@ -545,7 +586,10 @@ class TrustLearner:
             pipeline = replace(pipeline, regions=current.forecast.regions)
         if pipeline.fusion is None:
             pipeline = replace(pipeline, fusion=default_fusion(current.forecast))
-        return self.model if pipeline is self.model.pipeline else replace(self.model, pipeline=pipeline)
+        model = self.model if pipeline is self.model.pipeline else replace(self.model, pipeline=pipeline)
+        if model.initial is not None and not self.roster.sources:
+            model = replace(model, initial=model.initial.named(current.forecast, pipeline.regions))
+        return model
 
     def _entered(
         self, draft: Book, current: Round, count: counts.Count, stagger: Stagger, *, from_depot: bool
@@ -624,7 +668,7 @@ class TrustLearner:
             raise InputError(
                 f"a DROProblem needs the whole outcome; {listing(set(missing) - set(new))} is missing"
             )
-        loss = 0.0
+        loss, columns = 0.0, {}
         if new and not self.problem.by_region:
             loss = self._general_loss(event, [news.first[region] for region in new])
         known, keeps_stock = self._known(EVER), self._has_kept_stock
@@ -641,7 +685,15 @@ class TrustLearner:
             loss += float(losses.sum(where=losses == losses))
             say_capped(capped_in(columns, known, event, new) if may_be_capped else [])
         self.book = known.book
-        return Outcome(event, new, loss, news.revised)
+        gradient, decision = None, self.replay.open.get(event)
+        if new and decision and not self.problem.staggered:
+            facts = (
+                news.first,
+                columns.get("stock", np.zeros(len(self.roster.regions))),
+                set(report.sold_out or ()),
+            )
+            gradient = partial(self.model.gradient_at, decision.plan, self.roster, *facts)
+        return Outcome(event, new, loss, news.revised, gradient)
 
     def _general_loss(self, event: str, outcome: list[float]) -> float:
         """That of a `DROProblem`, as it was when the event was decided."""

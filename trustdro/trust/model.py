@@ -1,35 +1,32 @@
 """The stages that learn: they propose a plan from what has been learned, and learn from what became of it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import compress
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from trustdro.corrections import CORRECTIONS, Correction, Feedback, Level, Situation, Spread
-from trustdro.errors import InputError
+from trustdro.corrections import Correction, Feedback, Level, Situation, Spread
 from trustdro.fusion.pairing import REMEMBERED, outcome_levels, schaake_shuffle
-from trustdro.labels import as_names
-from trustdro.online import Memory, Score, divide, padded
-from trustdro.problem import Problem
+from trustdro.online import Memory, Score, padded
 from trustdro.stock.position import Position
 from trustdro.trust import simplex
 from trustdro.trust.conformance import checked_changes, checked_setting
 from trustdro.trust.direct import DirectRun
-from trustdro.trust.gradients import Estimator, Parameters
+from trustdro.trust.feedback import rule_feedback, score_of
+from trustdro.trust.gradients import JointEstimator, OwnEstimator, Parameters
+from trustdro.trust.initial import InitialTrust
 from trustdro.trust.magnitude import UNCONFIRMED, Amounts, Magnitude
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Horizon, Plan
 from trustdro.trust.roster import Roster
-from trustdro.trust.rules import Rule, RuleFeedback
+from trustdro.trust.rules import Proposal, Updater
 from trustdro.trust.run import Run, parameter_name
-from trustdro.validation import Array, choose
+from trustdro.validation import Array
 
-MET = 1e-10  # an allocation this near demand has met it, and rounding must not pick a side of the kink
 Columns: TypeAlias = Array | slice
 
 
@@ -61,17 +58,21 @@ def memory_name(correction: str, ahead: int) -> str:
 @dataclass(frozen=True, eq=False)
 class Model:
     pipeline: Pipeline
-    rule: Rule
+    rule: Updater
     corrections: tuple[Correction, ...]
-    estimator: Estimator
+    estimator: JointEstimator
+    initial: InitialTrust | None
 
     def widened(self, learned: Learned, roster: Roster) -> Learned:
-        shape = roster.seen.shape
-        return (
-            learned
-            if shape == learned.shape
-            else replace(learned, shape=shape, rule=self.rule.widen(learned.rule, *shape))
-        )
+        if (shape := roster.seen.shape) == learned.shape:
+            return learned
+        initial = None if self.initial is None else self.initial.on(roster)
+        return replace(learned, shape=shape, rule=self.rule.widen(learned.rule, shape[0], shape[1], initial))
+
+    def proposal(self, learned: Learned, roster: Roster, present: Array) -> Proposal:
+        proposal = self.rule.propose(self.widened(learned, roster).rule, present)
+        simplex.checked(f"the trust from the rule {self.rule.name!r}", proposal.trust, present)
+        return proposal
 
     def plan(
         self,
@@ -88,7 +89,7 @@ class Model:
         growth, columns = _growth(before, horizons[-1], learned.magnitude), roster.cells(forecast)[1]
         corrected = [self._with_settings(horizon, learned, growth, columns) for horizon in horizons]
         present = roster.spread(forecast, forecast.present)
-        proposal = self.rule.propose(learned.rule, present)
+        proposal = self.proposal(learned, roster, present)
         plan = Plan(corrected, proposal, before, budget, position, learned.magnitude.usual)
         plan.parameter_values = self.pipeline.problem.held_values(len(forecast.regions))
         if self.pipeline.problem.joint:
@@ -123,8 +124,11 @@ class Model:
         if plan.run is None:
             trust = plan.proposal.trust[roster.cells(plan.forecast)]
             pipeline = replace(self.pipeline, **vars(plan.former)) if plan.former else self.pipeline
+            estimator = self.estimator
+            if isinstance(estimator, OwnEstimator):
+                estimator = replace(estimator, seed=(pipeline.seed, *plan.event.encode()))
             plan.run = DirectRun(
-                plan, trust, pipeline=pipeline, corrections=self.corrections, estimator=self.estimator
+                plan, trust, pipeline=pipeline, corrections=self.corrections, estimator=estimator
             )
         return plan.run
 
@@ -144,14 +148,31 @@ class Model:
         if self.pipeline.problem.joint:
             levels = outcome_levels(demands[-1], run.demand, event=plan.event)
             learned = learned.with_levels(plan.event, roster.spread(plan.forecast, levels))
-        score, net = _score(run, net, plan.horizons[-1], demands[-1], delay=delay, resolution=resolution)
+        score, net = score_of(run, net, plan.horizons[-1], demands[-1], delay=delay, resolution=resolution)
         gradient = run.gradient(net)
-        feedback = _rule_feedback(plan, roster, score, gradient=gradient, demand=demands[-1])
+        feedback = rule_feedback(run, plan, roster, score, demand=demands[-1], net=net)
         corrections = self._corrections_after(
             learned, plan, roster, score, gradient=gradient, demands=demands
         )
         rule = self.rule.learn(learned.rule, feedback) if plan.teaches_trust else learned.rule
         return replace(learned, rule=rule, corrections=corrections)
+
+    def gradient_at(
+        self,
+        plan: Plan,
+        roster: Roster,
+        demand: Mapping[str, float],
+        on_hand: Array,
+        sold_out: Collection[str],
+    ) -> Array:
+        """dL/dt for the loss in the regions of ``demand``. ``on_hand`` spans the roster."""
+        run, regions = self.run(plan, roster), plan.forecast.regions
+        seen = np.array([demand.get(region, np.nan) for region in regions])
+        net = seen - on_hand[roster.cells(plan.forecast)[1]] if plan.position else seen
+        if sold_out:  # nothing counts as left over there
+            net = np.where(np.isin(regions, list(sold_out)), np.maximum(net, run.allocation), net)
+        _, net = score_of(run, net, plan.horizons[-1], seen, delay=0, resolution=0.0)
+        return run.gradient(net)["trust"].copy()
 
     def _corrections_after(
         self,
@@ -206,23 +227,6 @@ class Model:
         )
 
 
-def chosen_part(what: str, given: Any, table: Mapping[str, Any]) -> Any:
-    """An object with the interface, or the default one of that name."""
-    return given if hasattr(given, "learn") or callable(given) else choose(what, given, table)()
-
-
-def chosen_corrections(
-    given: Sequence[str | Correction] | None, rule: Rule, problem: Problem
-) -> tuple[Correction, ...]:
-    if given is None:
-        given = rule.corrections if problem.by_region else ()
-    if isinstance(given, str) or (given and not problem.by_region):
-        raise InputError("corrections must be a list, and go with an AllocationProblem only")
-    corrections = tuple(chosen_part("correction", item, CORRECTIONS) for item in given)
-    as_names("corrections", [correction.name for correction in corrections])
-    return corrections
-
-
 def _growth(before: dict[str, float], horizon: Horizon, magnitude: Magnitude) -> float:
     """The logarithm of the ratio of two events' totals, over the regions that both have."""
     shared = list(map(before.__contains__, horizon.forecast.regions))
@@ -231,58 +235,6 @@ def _growth(before: dict[str, float], horizon: Horizon, magnitude: Magnitude) ->
     said = float(np.fmax.reduce(np.abs(horizon.medians), None))
     least = magnitude.resolution(max(old, new, UNCONFIRMED * said))  # one source's word may be wild
     return math.log(max(new, least) / max(old, least)) if least else 0.0
-
-
-def _score(
-    run: Run, net: Array, horizon: Horizon, demand: Array, *, delay: int, resolution: float
-) -> tuple[Score, Array]:
-    """How the decision fared, and the outcome to differentiate its loss at."""
-    known, problem, allocation = ~np.isnan(net), run.layer.problem, run.allocation
-    if not problem.by_region:
-        return Score(known * 1.0, delay, resolution=resolution, least_loss=known * 0.0), net
-    size = np.where(known, np.abs(demand) + np.abs(horizon.consensus), 0.0) / 2
-    net = np.where(np.abs(allocation - net) <= 2 * MET * size + resolution, allocation, net)
-    gap, short, values = np.where(known, np.abs(net - allocation), 0.0), net > allocation, run.layer_values
-    here, beyond = (np.where(side, values.under_cost, values.over_cost) for side in (short, ~short))
-    score = Score(
-        size=np.maximum(size, gap / 2) + known * resolution,  # so that loss / size is bounded
-        delay=delay,
-        loss=gap * here,
-        rebound=divide(beyond, here),
-        resolution=resolution,
-        least_loss=known * resolution * (here + beyond),
-    )
-    return score, net
-
-
-def _rule_feedback(
-    plan: Plan, roster: Roster, score: Score, *, gradient: Parameters, demand: Array
-) -> RuleFeedback:
-    """On the roster's sources and regions."""
-    forecast, wide = plan.forecast, partial(roster.spread, plan.forecast)
-    if forecast.regions != roster.regions:
-        arrays: dict[str, Any] = {k: wide(v) for k, v in vars(score).items() if isinstance(v, np.ndarray)}
-        score = replace(score, **arrays)
-    return RuleFeedback(
-        proposal=plan.proposal,
-        present=wide(forecast.present),
-        gradient=wide(gradient["trust"] * ~np.isnan(demand)),
-        score=score,
-        uncorrected=wide(_uncorrected(plan, gradient)),
-        errors=wide(np.fmax(np.abs(plan.horizons[-1].medians - demand), 0)),
-    )
-
-
-def _uncorrected(plan: Plan, gradient: Parameters) -> Array:
-    """By region, to first order: what the loss would have changed by with the corrections at neutral."""
-    change = np.zeros(len(plan.forecast.regions))
-    for horizon in plan.horizons:
-        for correction, setting in horizon.settings.items():
-            for name, neutral in setting.neutral.items():
-                change += gradient[parameter_name(horizon, correction, name)] * (
-                    neutral - setting.parameters[name]
-                )
-    return change
 
 
 def _memory(learned: Learned, correction: Correction, horizon: Horizon) -> Memory:

@@ -11,7 +11,7 @@ from trustdro.book.costs import Costs
 from trustdro.data.forecasts import Forecast, has_only_points
 from trustdro.engines import DROLayer
 from trustdro.errors import InputError
-from trustdro.fusion import AVERAGES, FUSIONS, Blend
+from trustdro.fusion import AVERAGES, Blend, Fusion, chosen_fusion
 from trustdro.labels import listing, positions
 from trustdro.problem import Problem
 from trustdro.problem.base import RegionValues
@@ -29,7 +29,7 @@ class Pipeline:
 
     problem: Problem
     regions: tuple[str, ...] | None
-    fusion: str | None  # settled by the first forecast
+    fusion: str | Fusion | None  # settled by the first forecast
     engine: str
     samples: int
     seed: int
@@ -144,7 +144,7 @@ class Pipeline:
         )
 
     def blend(self, forecast: Forecast, count: int | None = None) -> Blend:
-        return FUSIONS[self.fusion or ""](forecast, count or self.samples)
+        return chosen_fusion(self.fusion or "")(forecast, count or self.samples)
 
     def distinct_samples(self, forecasts: Iterable[Forecast]) -> int:
         """How many samples tell all about a blend of these. An average of points is a point."""

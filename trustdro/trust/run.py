@@ -21,7 +21,7 @@ from trustdro.stock.net import net_of_stock, net_problem
 from trustdro.stock.position import Position
 from trustdro.trust import simplex
 from trustdro.trust.conformance import applied
-from trustdro.trust.gradients import Estimator, Gradient, Parameters
+from trustdro.trust.gradients import Gradient, JointEstimator, Parameters
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Horizon, Plan
 from trustdro.validation import Array
@@ -58,7 +58,7 @@ class Run:
         *,
         pipeline: Pipeline,
         corrections: Sequence[Correction],
-        estimator: Estimator,
+        estimator: JointEstimator,
     ) -> None:
         self._horizons, self._position, self._budget = plan.horizons, plan.position, plan.budget
         self._corrections, self._present = corrections, plan.forecast.present
@@ -102,13 +102,20 @@ class Run:
             self._last = outcome.tobytes(), self._gradient(outcome)
         return self._last[1]
 
-    def _solved(self, estimator: Estimator) -> tuple[Array, Callable[[Array], Parameters]]:
+    def losses(self, outcome: Array, *, trust: Array | None = None) -> Array:
+        """By block, at an ``outcome`` with NaN where it is not known. Another ``trust`` decides again."""
+        decision = torch.tensor(self.allocation)
+        if trust is not None:
+            decision = self._decide(_tensors(self._parameters | {"trust": trust}))
+        return _block_losses(self.layer.problem, self._inputs, decision.detach(), outcome).numpy()
+
+    def _solved(self, estimator: JointEstimator) -> tuple[Array, Callable[[Array], Parameters]]:
         allocation, gradient = estimator.jointly(self._decide, self._parameters, self._present)
         return allocation.numpy(), partial(_at_outcome, gradient, self.layer.problem, self._inputs)
 
     def samples_of(self, forecast: Forecast) -> Array:
         """Another event's forecast, fused and corrected as the decided one was."""
-        parameters = {name: torch.tensor(value) for name, value in self._parameters.items()}
+        parameters = _tensors(self._parameters)
         horizon = replace(self._horizons[-1], forecast=forecast)
         fused = self._pipeline.blend(forecast)(self._shared(parameters["trust"], horizon))
         return self._stated.project(self._corrected(horizon, fused, parameters).numpy())
@@ -164,6 +171,10 @@ class Run:
             problem = net_problem(self.layer.problem, stock.detach().numpy(), net.detach().numpy())
             self.layer = DROLayer(problem, self.layer.engine)
         return net
+
+
+def _tensors(parameters: Parameters) -> Tensors:
+    return {name: torch.tensor(value) for name, value in parameters.items()}
 
 
 def _at_outcome(gradient: Gradient, problem: Problem, inputs: Tensors, outcome: Array) -> Parameters:

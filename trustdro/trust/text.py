@@ -1,5 +1,6 @@
 """An allocation as text for people, which the terminal and the report share."""
 
+import html
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -11,6 +12,8 @@ from trustdro.labels import amount, listing
 from trustdro.validation import Array
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from trustdro.trust.decision import Decision
 
 MANY = 100  # regions, above which only those that matter get a row
@@ -142,3 +145,9 @@ def _largest(values: Array) -> Array:
 
 def _rounded(number: float, decimals: int) -> str:
     return f"{number:,.{decimals}f}" if round(number, decimals) else "0"
+
+
+def as_html(title: str, **tables: "pd.DataFrame") -> str:
+    """For Jupyter: a line of text, and each table under its name."""
+    parts = (f"<p>{name}</p>{table.to_html(max_rows=30, max_cols=20)}" for name, table in tables.items())
+    return f"<p><code>{html.escape(title)}</code></p>{''.join(parts)}"

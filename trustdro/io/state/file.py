@@ -11,7 +11,7 @@ from typing import Any
 
 from trustdro.errors import InputError
 from trustdro.io.options import ReadOptions
-from trustdro.io.state import from_1, from_2, snapshot
+from trustdro.io.state import from_1, from_2, parts, snapshot
 from trustdro.io.state.locking import locked
 from trustdro.io.writing import write_atomically
 from trustdro.problem import Problem
@@ -111,7 +111,7 @@ def _text(body: dict[str, Any], checksum: str) -> str:
     return _layout({"format": FORMAT, "version": VERSION, "checksum": checksum, **body}) + "\n"
 
 
-def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
+def load(path: str | PathLike[str], problem: Problem | None = None, own: parts.Own | None = None) -> State:
     def damaged(cause: object) -> InputError:
         return InputError(
             f"{path} is damaged ({cause}) and was left as it is; restore a copy, or train again"
@@ -142,7 +142,7 @@ def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
         beside: dict[str, Any] = {key: data[key] for key in BESIDE} | {
             "options": ReadOptions(**data["reading"])
         }
-        state = State(snapshot.from_data(data["learner"], problem), **beside)
+        state = State(snapshot.from_data(data["learner"], problem, own or {}), **beside)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
@@ -151,8 +151,8 @@ def load(path: str | PathLike[str], problem: Problem | None = None) -> State:
     return state
 
 
-def load_learner(path: str | PathLike[str], problem: Problem | None) -> TrustLearner:
-    return load(path, problem).learner
+def load_learner(path: str | PathLike[str], problem: Problem | None, own: parts.Own) -> TrustLearner:
+    return load(path, problem, own).learner
 
 
 def _checksum(body: Any) -> str:

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, is_dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -15,18 +15,17 @@ from trustdro.book.costs import FormerCosts
 from trustdro.book.facts import Advice, Book, filled
 from trustdro.book.rounds import Fact
 from trustdro.book.supply import Supply
-from trustdro.corrections import CORRECTIONS
 from trustdro.errors import DataWarning, InputError
+from trustdro.io.state import parts
 from trustdro.io.state.packing import MANY, Packer, Unpacker, spelled, unspelled
 from trustdro.problem import AllocationProblem, Problem
 from trustdro.stock.position import Position
 from trustdro.trust import TrustLearner
-from trustdro.trust.gradients import ESTIMATORS
+from trustdro.trust.initial import InitialTrust
 from trustdro.trust.model import Learned
 from trustdro.trust.plan import FormerProblem
 from trustdro.trust.replay import Made, Open, Replay, Update
 from trustdro.trust.roster import Roster
-from trustdro.trust.rules import RULES
 from trustdro.validation import Array
 
 Data = dict[str, Any]
@@ -78,15 +77,13 @@ def to_data(learner: TrustLearner) -> Data:
         "problem": _problem_data(learner.problem) if learner.problem.divisible else None,
         "problem_regions": pipeline.regions,
         "settings": {
-            "fusion": learner.fusion,
-            "rule": _part_data(learner.rule, RULES),
-            "corrections": [_part_data(correction, CORRECTIONS) for correction in learner.model.corrections],
-            "gradient": _part_data(learner.gradient, ESTIMATORS),
+            **parts.to_data(learner.model),
             "engine": learner.engine,
             "samples": pipeline.samples,
             "delay": learner.delay,
             "seed": pipeline.seed,
         },
+        "initial_trust": converter.unstructure(learner.model.initial),
         "roster": converter.unstructure(learner.roster),
         "events": [
             _event_data(book, event, learner.roster.regions, converter) for event in book.calendar.events
@@ -102,20 +99,20 @@ def to_data(learner: TrustLearner) -> Data:
     }
 
 
-def from_data(data: Data, problem: Problem | None) -> TrustLearner:
+def from_data(data: Data, problem: Problem | None, own: parts.Own) -> TrustLearner:
     if problem is None and data["problem"] is None:
         raise InputError(
             "its problem holds functions, which are not stored; use TrustLearner.load(path, problem)"
         )
     problem, settings = problem or _problem(data["problem"]), dict(data["settings"])
     settings["engine"] = "auto" if problem.joint else settings["engine"]
-    settings["rule"] = _part(settings["rule"], RULES)
-    settings["gradient"] = _part(settings["gradient"], ESTIMATORS)
-    settings["corrections"] = [
-        _part(part, CORRECTIONS) for part in settings["corrections"] if problem.by_region
-    ]
+    settings |= parts.from_data(settings, own, corrected=problem.by_region)
     learner = TrustLearner(problem, regions=data["problem_regions"], **settings)
     converter = _converter(unpack=Unpacker(data["blocks"])) if data.get("blocks") else PLAIN
+    if data.get("initial_trust"):
+        learner.model = replace(
+            learner.model, initial=converter.structure(data["initial_trust"], InitialTrust)
+        )
     if data["roster"]["sources"]:
         learner.roster = converter.structure(data["roster"], Roster)
     learner.book, learner.consensus = _book(data, learner.roster.regions, converter), data["consensus"]
@@ -191,20 +188,6 @@ def _book(data: Data, regions: tuple[str, ...], converter: cattrs.Converter) -> 
         covered = tuple(given.get("regions", regions))
         book.advise(replace(advice, listed=tuple(given.get("listed", covered)), regions=covered))
     return book
-
-
-def _part_data(part: Any, known: Mapping[str, Any]) -> Data:
-    if not is_dataclass(part) or known.get(getattr(part, "name", "")) is not type(part):
-        raise InputError(
-            f"a learner with the custom {type(part).__name__} cannot be saved until that is in its table"
-        )
-    return {"name": part.name, "options": asdict(part)}  # type: ignore[union-attr, arg-type]
-
-
-def _part(data: Data, known: Mapping[str, Any]) -> Any:
-    if data["name"] not in known:
-        raise InputError(f"it uses the custom {data['name']!r}; add that to its table before loading")
-    return known[data["name"]](**data["options"])
 
 
 def _problem_data(problem: Any) -> Data:

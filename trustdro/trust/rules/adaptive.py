@@ -16,6 +16,7 @@ from trustdro.validation import Array
 POOLED, RECORD, FAST = range(3)
 HEAD_START = np.array([0.0, 0.0, -2.0])  # the fast learner has to earn its weight
 
+INITIAL_FADING = 0.8  # the share of its say that an initial trust keeps at each outcome
 LOGIT_STEP = 0.25
 LOGIT_RANGE = 4.0  # on each side of zero, so a source that was dropped can return
 RECORD_POWER = 4.0
@@ -33,7 +34,7 @@ class AdaptiveRule:
     corrections: ClassVar[tuple[str, ...]] = ("level", "spread")
     unit_free: ClassVar[bool] = True
 
-    def widen(self, memory: Memory, sources: int, regions: int) -> Memory:
+    def widen(self, memory: Memory, sources: int, regions: int, initial: Array | None = None) -> Memory:
         start = {
             "pooled_logits": np.zeros(sources),
             "pooled_accumulator": np.zeros(()),
@@ -42,15 +43,24 @@ class AdaptiveRule:
             "typical": np.zeros(2),
         }
         wider = {key: padded(memory.get(key, zeros), *zeros.shape) for key, zeros in start.items()}
-        fast = simplex.widen(memory.get("fast_trust", np.zeros((0, 0))), sources, regions)
+        fast = simplex.widen(memory.get("fast_trust"), sources, regions, initial)
+        if initial is not None:
+            wider |= {"initial": initial, "outcomes": padded(memory.get("outcomes", np.zeros(0)), regions)}
         return wider | {"fast_trust": fast}
 
     def propose(self, memory: Memory, present: Array) -> Proposal:
-        """``trust = sum_c w_c * t_c`` with ``w_c`` proportional to ``exp(-regret_c)``."""
+        """``trust = sum_c w_c * t_c`` with ``w_c`` proportional to ``exp(-regret_c)``.
+
+        An initial trust takes its place at first, and then fades.
+        """
         pooled = np.exp(memory["pooled_logits"])[:, None] * present
         by_record, fast = _relative_error(memory) ** -RECORD_POWER, memory["fast_trust"] + FAST_FLOOR
         candidates = simplex.renormalise(np.array([pooled, by_record, fast]), present)
         trust = mixed(weights(memory["regret"], HEAD_START), candidates)
+        if "initial" in memory:
+            trust += INITIAL_FADING ** memory["outcomes"] * (
+                simplex.shared(memory["initial"], present) - trust
+            )
         return Proposal(trust, {"trusts": candidates})
 
     def learn(self, memory: Memory, feedback: RuleFeedback) -> Memory:
@@ -63,7 +73,9 @@ class AdaptiveRule:
         own = (gradient - (candidates * gradient).sum(1, keepdims=True)) * slopes[:, None]
         own -= bounded(own, score.least_loss + 1e-7 * np.abs(gradient).max(0))  # or rounding would grow
         usual, typical = score.usual(memory["typical"], stake)
-        return {
+        if "initial" in memory:
+            memory = memory | {"outcomes": memory["outcomes"] + (score.size > 0)}
+        return memory | {
             "typical": typical,
             "regret": add_regret(memory["regret"], divide(losses.sum(1), usual)),
             **_pooled_step(memory, divide((candidates[POOLED] * own[POOLED]).sum(1), usual), feedback),

@@ -5,11 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from trustdro.errors import InputError
 from trustdro.online import Memory
 from trustdro.trust import simplex
 from trustdro.trust.rules.base import Proposal, RuleFeedback
-from trustdro.validation import Array
+from trustdro.validation import Array, positive_number
 
 
 @dataclass(frozen=True)
@@ -53,11 +52,10 @@ class PaperRule:
     unit_free: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        if not 0 < self.step_size < np.inf:
-            raise InputError(f"step_size must be a positive number, got {self.step_size}")
+        object.__setattr__(self, "step_size", positive_number("step_size", self.step_size))
 
-    def widen(self, memory: Memory, sources: int, regions: int) -> Memory:
-        return {"trust": simplex.widen(memory.get("trust", np.zeros((0, 0))), sources, regions)}
+    def widen(self, memory: Memory, sources: int, regions: int, initial: Array | None = None) -> Memory:
+        return {"trust": simplex.widen(memory.get("trust"), sources, regions, initial)}
 
     def propose(self, memory: Memory, present: Array) -> Proposal:
         return Proposal(simplex.renormalise(memory["trust"], present))
