@@ -145,3 +145,28 @@ def test_help_goes_by_task_and_explains_every_flag(cli):
         assert cli(name, "--help").stdout.partition("\nHelp:\n")[2].count("--") == 1
     simulation = cli("train", "--help").stdout.partition("The simulation, without files:")[2]
     assert "--events" in simulation and "--budget" not in simulation
+
+
+def test_the_inputs_of_algorithm_1(cli):
+    flags = "train --events 1 --engine exact --samples 1 --rule paper --step-size 1e-6 --json"
+    found = cli(*flags.split(), "--initial-trust", "satellite=0.75")["trust"]
+    demand = td.simulate_wildfire(1).demand[0, 0]  # the blend is 0.8 of it in the north, and so short
+    moved = np.array([0.25, 0.75]) + 1e-6 * 5000 * demand * np.array([1.1, 0.7])
+    assert found["drone"]["north"] == pytest.approx(moved[0] / moved.sum())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--step-size 0.1", "adaptive rule has no --step-size; choose a --rule from paper"),
+        ("--rule hedge --step-size -1", "positive number"),
+        ("--rule paper --step-size nan", "positive number"),
+        ("--initial-trust 0.8", "as in drone=0.8"),
+        ("--initial-trust drone=80%", "as in drone=0.8"),
+        ("--initial-trust drone=80", "one sum is 80"),
+        ("--initial-trust drone=0.2 --initial-trust drone=0.3", "'drone' repeats"),
+        ("--initial-trust dron=0.8", "names 'dron', but the first forecast has the sources 'drone'"),
+    ],
+)
+def test_a_slip_in_the_inputs_of_algorithm_1(cli, flags, message):
+    assert message in " ".join(cli("train", "--events", 1, *flags.split(), status=2).output.split())

@@ -182,7 +182,14 @@ def main() -> None:
         metavar="NAME",
         default="adaptive",
         show_default=True,
-        help="How trust is learned: adaptive, trust-only, or paper (Algorithm 1).",
+        help="How trust is learned: adaptive, trust-only, paper (Algorithm 1), fixed, projected, "
+        "exponentiated, hedge, fixed-share or adam.",
+    ),
+    click.option(
+        "--step-size", type=float, metavar="W", help="The rule's step.  [paper: 0.001; others: unit-free]"
+    ),
+    _repeatable(
+        "--initial-trust", "SOURCE=SHARE", "A source's first trust; others share the rest. Repeatable."
     ),
     click.option(
         "--fusion",

@@ -26,7 +26,7 @@ from trustdro.io.regions import Preview, preview, read_regions
 from trustdro.io.supply import amount_or_path, read_supply
 from trustdro.io.transfers import read_transfers
 from trustdro.io.writing import write_together
-from trustdro.labels import amount
+from trustdro.labels import amount, as_names, listing
 from trustdro.problem import AllocationProblem
 from trustdro.studies import wildfire
 from trustdro.trust.rules import RULES
@@ -62,6 +62,8 @@ class TrainFlags:
     engine: str | None
     gradient: str | None
     rule: str
+    step_size: float | None
+    initial_trust: tuple[str, ...] | None
     fusion: str | None
     target: str | None
     horizon: int | None
@@ -88,9 +90,18 @@ class TrainFlags:
     def given(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
+    def learning(self) -> dict[str, Any]:
+        """The rule with its step, and the first trust."""
+        rule = choose("rule", self.rule, RULES)
+        if self.step_size is not None and not hasattr(rule, "step_size"):
+            stepped = ", ".join(name for name, other in RULES.items() if hasattr(other, "step_size"))
+            raise InputError(f"the {self.rule} rule has no --step-size; choose a --rule from {stepped}")
+        shares = self.initial_trust and _shares(self.initial_trust)
+        return {"rule": rule(**self.given("step_size")), "initial_trust": shares}
+
     def check(self) -> None:
         """Refuse what can be refused before any work is done."""
-        choose("rule", self.rule, RULES)
+        self.learning()
         choose("fusion", self.fusion or "normal", FUSIONS)
         if (self.forecasts is None) != (self.observed is None):
             raise InputError(
@@ -133,6 +144,15 @@ class TrainFlags:
         return wildfire.simulate_wildfire(events, sources=sources, regions=regions, seed=self.seed, test=test)
 
 
+def _shares(given: tuple[str, ...]) -> dict[str, float]:
+    pairs = [text.rpartition("=") for text in given]
+    sources = as_names("the sources of --initial-trust", [source.strip() for source, _, _ in pairs])
+    with suppress(ValueError):
+        if all(sources):
+            return {source: float(pair[2]) for source, pair in zip(sources, pairs, strict=True)}
+    raise InputError(f"give --initial-trust once for each source, as in drone=0.8; got {listing(given)}")
+
+
 def run(flags: TrainFlags, notes: list[str]) -> None:
     flags.check()
     reading, model = _read(flags), flags.given(*MODEL)
@@ -154,9 +174,8 @@ def run(flags: TrainFlags, notes: list[str]) -> None:
     far, review = bool(flags.supply) or looks_ahead(problem), flags.review or max(history.reviews)
     reading.history = history = within_reach(history, Reach.of(problem, far=far, review=review))
 
-    method = flags.given(
-        "fusion", "rule", "gradient", "samples", "delay", "seed", "benchmark", "replay", "review"
-    )
+    method = flags.given("fusion", "gradient", "samples", "delay", "seed", "benchmark", "replay", "review")
+    method |= flags.learning()
     method |= read_supply(flags.supply, flags.season_end, reading.options, history.calendar.events)
     engine = flags.engine or ("auto" if flags.forecasts else "cvxpylayers")
     result = backtest(problem, history, progress=progress, engine=engine, **method)
