@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test test-slow lint notebooks docs dev
+.PHONY: train test test-slow lint notebooks lab docs dev
 
 train: .venv/installed
 	@$(BIN)/python scripts/train_trust.py $(ARGS)
@@ -21,6 +21,9 @@ lint: dev
 
 notebooks: dev
 	$(BIN)/python scripts/run_notebooks.py $(ARGS)
+
+lab: .venv/installed-lab
+	$(BIN)/jupyter-lab notebooks $(ARGS)
 
 docs: .venv/installed-docs
 	rm -rf build/docs
@@ -41,6 +44,10 @@ dev: .venv/installed-dev
 
 .venv/installed-docs: .venv/installed
 	$(INSTALL) ".[docs]"
+	touch $@
+
+.venv/installed-lab: .venv/installed
+	$(INSTALL) ".[lab]"
 	touch $@
 
 .venv/installed-dev: .venv/installed
