@@ -151,10 +151,13 @@ def test_a_state_of_version_2_goes_on_near_its_release_and_learns():
 
 
 @pytest.mark.filterwarnings("ignore:some rounds have no forecast")
-def test_a_state_of_version_3_goes_on_as_if_it_had_never_been_stored():
+@pytest.mark.parametrize(
+    ("version", "options"), [(3, {}), (4, {"rule": "adam", "initial_trust": [0.5, 0.3, 0.2]})]
+)
+def test_a_later_state_goes_on_as_if_it_had_never_been_stored(version, options):
     fresh, stored = (
-        td.TrustLearner(PROBLEM, delay=1, samples=20, carry_over=0.5),
-        td.TrustLearner.load(FIXTURES / "state-v3.json"),
+        td.TrustLearner(PROBLEM, delay=1, samples=20, carry_over=0.5, **options),
+        td.TrustLearner.load(FIXTURES / f"state-v{version}.json"),
     )
     expected = released.steps(fresh, range(12))[7:]
     np.testing.assert_allclose(released.steps(stored, range(7, 12)), expected, rtol=1e-5, atol=1e-5)
