@@ -260,7 +260,8 @@ class Problem(ABC):
 
     def held_values(self, dimensions: int) -> tuple[Array, ...]:
         """Copies of the values that the `parameters` hold now."""
-        held = shaped({}, (), self.parameters(dimensions), by_region=self.by_region)
+        own = self.parameters(dimensions)
+        held = shaped({}, (), own, by_region=self.by_region) if own else {}
         return tuple(given.tensor.numpy() for given in held.values())
 
     def bound_to(self, values: Sequence[Array], dimensions: int) -> dict[Any, Array]:

@@ -140,7 +140,6 @@ class FiniteDifference(JointEstimator):
     ) -> tuple[torch.Tensor, Gradient]:
         centre = {name: torch.tensor(value) for name, value in parameters.items()}
 
-        @off_simplex()
         def slope(loss: Loss, name: str, index: tuple[int, ...]) -> float:
             increase, decrease = centre[name].clone(), centre[name].clone()
             increase[index] += self.step
@@ -148,6 +147,7 @@ class FiniteDifference(JointEstimator):
             change = loss(decide(centre | {name: increase})) - loss(decide(centre | {name: decrease}))
             return float(change / (increase - decrease)[index])
 
+        @off_simplex()
         def gradient(loss: Loss) -> Parameters:
             estimate = {name: np.zeros(value.shape) for name, value in parameters.items()}
             for name, values in estimate.items():

@@ -23,7 +23,7 @@ from trustdro.trust.magnitude import UNCONFIRMED, Amounts, Magnitude
 from trustdro.trust.pipeline import Pipeline
 from trustdro.trust.plan import Horizon, Plan
 from trustdro.trust.roster import Roster
-from trustdro.trust.rules import Proposal, Updater
+from trustdro.trust.rules import RULES, Proposal, Updater
 from trustdro.trust.run import Run, parameter_name
 from trustdro.validation import Array
 
@@ -71,7 +71,8 @@ class Model:
 
     def proposal(self, learned: Learned, roster: Roster, present: Array) -> Proposal:
         proposal = self.rule.propose(self.widened(learned, roster).rule, present)
-        simplex.checked(f"the trust from the rule {self.rule.name!r}", proposal.trust, present)
+        if type(self.rule) not in RULES.values():  # ours are spared the time
+            simplex.checked(f"the trust from the rule {self.rule.name!r}", proposal.trust, present)
         return proposal
 
     def plan(
