@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import cloudpickle
 import numpy as np
 import pytest
 import torch
@@ -366,22 +367,51 @@ def test_a_function_is_passed_again_and_may_have_been_mended(tmp_path):
     np.testing.assert_allclose(td.TrustLearner.load(file, rule=update_18).trust["0"], [0.45, 0.55])
 
 
-def test_a_class_is_loaded_with_its_settings_and_cannot_be_swapped(tmp_path):
+def reloaded(rule, folder, /, **own):
+    td.TrustLearner(PROBLEM, rule=rule).save(folder / "state.json")
+    return td.TrustLearner.load(folder / "state.json", **own).rule
+
+
+def test_a_class_is_loaded_with_its_settings(tmp_path):
     class Renamed(Hedge):  # it must not come back as its base
         pass
 
-    for rule in (
-        Momentum(0.5),
-        Renamed(2),
-        TorchOptimizer(optimizer=torch.optim.SGD, options={"momentum": 0.5}),
-    ):
-        td.TrustLearner(PROBLEM, rule=rule).save(file := tmp_path / f"{rule.name}.json")
-        assert td.TrustLearner.load(file).rule == td.TrustLearner.load(file, rule=rule).rule == rule
-        with pytest.raises(td.InputError, match="cannot be replaced"):
-            td.TrustLearner.load(file, rule=update_18)
-    td.TrustLearner(PROBLEM, rule=Remembering(np.ones(1))).save(file := tmp_path / "array.json")
-    with pytest.raises(td.InputError, match="rule 'Remembering'"):
-        td.TrustLearner.load(file)
+    adam = TorchOptimizer(optimizer=torch.optim.Adam, options={"betas": (0.5, 0.9)})
+    for rule in (Momentum(0.5), Remembering(np.int64(3)), Remembering({"a": [1]}), Renamed(2), adam):
+        assert reloaded(rule, tmp_path) == reloaded(rule, tmp_path, rule=rule) == rule
+
+
+@pytest.mark.parametrize("setting", [np.ones(2), {1: 0.5}, (1, 2), np.inf], ids=str)
+def test_a_setting_that_a_file_would_change_has_to_be_passed_again(setting, tmp_path):
+    rule = Remembering(setting)
+    with pytest.raises(td.InputError, match="rule 'Remembering' is your own"):
+        reloaded(rule, tmp_path)
+    assert reloaded(rule, tmp_path, rule=rule) is rule
+
+
+def test_only_ones_own_rule_can_be_replaced_and_only_by_another(tmp_path):
+    assert reloaded(Momentum(1), tmp_path, rule=Momentum(2)) == Momentum(2)
+    assert reloaded("hedge", tmp_path, rule="hedge") == Hedge()
+    for saved, passed in (("adaptive", update_18), (Hedge(1), Hedge(2)), (update_18, "adaptive")):
+        with pytest.raises(td.InputError, match=r"cannot be replaced|is your own"):
+            reloaded(saved, tmp_path, rule=passed)
+
+
+def test_a_class_is_found_after_unpickling_and_two_of_one_name_are_not_guessed_at(tmp_path):
+    def made():
+        @dataclass(frozen=True)
+        class Made(Rule):
+            step_size: float
+
+            def update(self, trust, evidence, memory):
+                return trust
+
+        return Made(1.0)
+
+    first = made()
+    assert reloaded(cloudpickle.loads(cloudpickle.dumps(first)), tmp_path) == first != made()
+    with pytest.raises(td.InputError, match="is your own"):
+        reloaded(first, tmp_path)
 
 
 @pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])

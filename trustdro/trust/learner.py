@@ -553,7 +553,8 @@ class TrustLearner:
         """Read a saved learner. A state file holds no code, so pass again whatever is or holds a function.
 
         That goes for such a problem, and for a rule, fusion or estimator of your own. A `Rule` whose
-        settings are numbers and text needs only to be defined.
+        settings are numbers, text, lists and dicts by name needs only to be defined. What you pass for a part
+        of your own replaces it, and learns from the last few outcomes again.
 
         Examples
         --------

@@ -2,8 +2,11 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, fields, is_dataclass
 from typing import Any
+
+import numpy as np
 
 from trustdro.corrections import CORRECTIONS
 from trustdro.errors import InputError
@@ -11,7 +14,7 @@ from trustdro.labels import name_of
 from trustdro.trust.gradients import ESTIMATORS
 from trustdro.trust.model import Model
 from trustdro.trust.rules import RULES
-from trustdro.trust.rules.own import DEFINED, Rule, path_of
+from trustdro.trust.rules.own import Rule, defined, path_of
 
 Data = dict[str, Any]
 Own = Mapping[str, Any]  # what the caller has passed again, by the learner's argument
@@ -30,32 +33,40 @@ def to_data(model: Model) -> Data:
 
 def from_data(data: Data, own: Own, *, corrected: bool) -> Data:
     """The learner's arguments."""
-    tables: Data = {"rule": RULES | DEFINED, "gradient": ESTIMATORS, "fusion": {}}
+    tables: Data = {"rule": RULES, "gradient": ESTIMATORS, "fusion": {}}
     found = {what: _part(what, data[what], table, own.get(what)) for what, table in tables.items()}
-    return found | {"corrections": list(map(_correction, data["corrections"] * corrected))}
+    return found | {"corrections": list(map(_correction, data["corrections"])) if corrected else []}
 
 
 def _part_data(part: Any, table: Mapping[str, Any]) -> Data:
-    names = [name for name, kind in table.items() if kind is type(part)]
-    names += [path_of(type(part))] * isinstance(part, Rule)
+    """The settings are stored only if they come back from JSON as they are."""
+    own = path_of(type(part)) if isinstance(part, Rule) else None
+    name = next((name for name, kind in table.items() if kind is type(part)), own)
     options = {f.name: getattr(part, f.name) for f in fields(part) if f.init} if is_dataclass(part) else {}
-    try:
-        return {"name": names[0], "options": json.loads(json.dumps(options, allow_nan=False))}
-    except (IndexError, TypeError, ValueError):
-        return {"name": part.name}
+    with suppress(TypeError, ValueError):
+        stored = json.loads(json.dumps(options, allow_nan=False, default=np.generic.item))
+        if name and stored == options:
+            return {"name": name, "options": stored}
+    return {"name": part.name}
 
 
 def _part(what: str, data: Data | str | None, table: Mapping[str, Any], given: Any) -> Any:
-    name = data["name"] if isinstance(data, dict) else data
-    is_stored = not isinstance(data, dict) or ("options" in data and name in table)
-    if is_stored:
-        stored = table[data["name"]](**data["options"]) if isinstance(data, dict) else data
-        if given is not None and given != stored:
-            raise InputError(f"it has the {what} {stored!r}, which cannot be replaced; leave {what}= out")
-        return stored
-    if given is None:
-        raise InputError(f"its {what} {name!r} is your own code; use TrustLearner.load(path, {what}=...)")
-    return given
+    """Code of the user's own may be replaced by other such code, so that a slip in it can be mended."""
+    if not isinstance(data, dict):
+        name, built_in = data, data
+    elif (name := data["name"]) in table and "options" in data:
+        built_in = table[name](**data["options"])
+    elif given is not None and not isinstance(given, str):
+        return given
+    elif given is None and "options" in data and (kind := defined(name)):
+        return kind(**data["options"])
+    else:
+        raise InputError(
+            f"its {what} {name!r} is your own; pass it, as in TrustLearner.load(path, {what}=...)"
+        )
+    if given not in (None, name, built_in):
+        raise InputError(f"it has the {what} {built_in!r}, which cannot be replaced; leave {what}= out")
+    return built_in
 
 
 def _correction_data(part: Any) -> Data:

@@ -2,28 +2,20 @@
 
 from collections.abc import Callable
 
-from trustdro.trust.rules.adaptive import AdaptiveRule, TrustOnlyRule
+from trustdro.trust.rules import adaptive, logits, standard
 from trustdro.trust.rules.base import Proposal, RuleFeedback, Updater
-from trustdro.trust.rules.logits import TorchOptimizer
 from trustdro.trust.rules.paper import PaperRule
-from trustdro.trust.rules.standard import (
-    ExponentiatedGradient,
-    FixedShare,
-    FixedTrust,
-    Hedge,
-    ProjectedGradient,
-)
 
 __all__ = ["RULES", "PaperRule", "Proposal", "RuleFeedback", "Updater"]
 
 RULES: dict[str, Callable[..., Updater]] = {
-    "adaptive": AdaptiveRule,
-    "trust-only": TrustOnlyRule,
+    "adaptive": adaptive.AdaptiveRule,
+    "trust-only": adaptive.TrustOnlyRule,
     "paper": PaperRule,
-    "fixed": FixedTrust,
-    "projected": ProjectedGradient,
-    "exponentiated": ExponentiatedGradient,
-    "hedge": Hedge,
-    "fixed-share": FixedShare,
-    "adam": TorchOptimizer,
+    "fixed": standard.FixedTrust,
+    "projected": standard.ProjectedGradient,
+    "exponentiated": standard.ExponentiatedGradient,
+    "hedge": standard.Hedge,
+    "fixed-share": standard.FixedShare,
+    "adam": logits.TorchOptimizer,
 }

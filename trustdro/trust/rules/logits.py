@@ -22,6 +22,7 @@ class TorchOptimizer(SteppedRule):
     """An optimiser of ``torch.optim`` on logits z, with ``t = softmax(z)``. The rule "adam" is its default.
 
     The optimiser gets ``dL/dz = t * (g - sum(t * g))`` for ``g = dL/dt``. Equal trust has logits of zero.
+    What the optimiser shares among all logits, such as Adam's count of steps, also holds for those that join.
 
     Parameters
     ----------
@@ -55,8 +56,12 @@ class TorchOptimizer(SteppedRule):
             raise InputError(f"the optimizer {self.optimizer!r} cannot step on logits: {error}") from error
         called = type(optimizer).__name__
         object.__setattr__(self, "name", called.lower())
-        object.__setattr__(self, "options", dict(self.options))
-        if getattr(torch.optim, called, None) is type(optimizer):  # a name can be saved
+        # A state file can hold lists and a name, but no tuples and no class.
+        options = {
+            key: list(value) if isinstance(value, tuple) else value for key, value in self.options.items()
+        }
+        object.__setattr__(self, "options", options)
+        if getattr(torch.optim, called, None) is type(optimizer):
             object.__setattr__(self, "optimizer", called)
 
     def update(self, trust: Array, evidence: Evidence, memory: Memory) -> Array:
@@ -89,11 +94,8 @@ class TorchOptimizer(SteppedRule):
         optimizer, logits = self._built(present.shape)
         if (started := torch.tensor(memory["started"] * present)).any():
             optimizer.step()
-        for name, value in optimizer.state[
-            logits
-        ].items():  # some entries, such as the step's count, are shared
-            total, count = (
-                x.sum_to_size(value.shape) for x in (torch.tensor(memory[name]) * started, started)
-            )
+        for name, value in optimizer.state[logits].items():
+            total = (torch.tensor(memory[name]) * started).sum_to_size(value.shape)
+            count = started.sum_to_size(value.shape)
             value.copy_(torch.where(count > 0, total / count, value))
         return optimizer, logits

@@ -1,5 +1,7 @@
 """The public interface of a rule, and the learner's part in running one: gaps, newcomers and checks."""
 
+import inspect
+import sys
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable
@@ -17,11 +19,23 @@ from trustdro.trust.rules.base import Proposal, RuleFeedback
 from trustdro.validation import Array, as_array
 
 OWN = "own/"  # opens the keys of the rule's own memory, beside "trust"
-DEFINED: dict[str, type["Rule"]] = {}  # every subclass by its `path_of`, for loading
+_SUBCLASSES: list[type] = []
 
 
 def path_of(kind: type) -> str:
     return f"{kind.__module__}.{kind.__name__}"
+
+
+def defined(path: str) -> type | None:
+    """The `Rule` that its module now has under this name, or else the only one that ever had it.
+
+    Unpickling leaves empty copies of a class behind, which are abstract.
+    """
+    module, _, name = path.rpartition(".")
+    kinds = [kind for kind in _SUBCLASSES if path_of(kind) == path and not inspect.isabstract(kind)]
+    if (current := getattr(sys.modules.get(module), name, None)) in kinds:
+        return current
+    return kinds[0] if len(kinds) == 1 else None
 
 
 class Rule(ABC):
@@ -65,7 +79,8 @@ class Rule(ABC):
     unit_free: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        cls.name, DEFINED[path_of(cls)] = vars(cls).get("name", cls.__name__), cls
+        cls.name = vars(cls).get("name", cls.__name__)
+        _SUBCLASSES.append(cls)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise InputError(
