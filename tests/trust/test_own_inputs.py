@@ -64,7 +64,28 @@ def test_a_very_late_outcome_has_the_price_of_its_own_event():
     price.value = 2.0
     for event in range(1, PATIENCE + 8):
         learner.decide(FORECAST, event), learner.observe([90], event)
+    learner.decide(FORECAST, "last")
+    assert learner.observe([90]).event == "last"  # the first has been given up, and no longer teaches
     assert learner.observe([110], 0).loss == pytest.approx(50)
+
+
+def test_named_parameters_keep_their_values_in_whatever_order_they_are_stated_again(tmp_path):
+    def stated(order):
+        cap, floor = cp.Parameter(name="cap", value=500.0), cp.Parameter(name="floor", value=1.0)
+        return td.AllocationProblem(5, 1, constraints=lambda x: [x <= cap, x >= floor][::order])
+
+    learner = td.TrustLearner(stated(1), rule="paper", samples=3)
+    learner.decide(FORECAST), learner.observe([110]), learner.save(tmp_path / "state.json")
+    np.testing.assert_allclose(
+        td.TrustLearner.load(tmp_path / "state.json", stated(-1)).trust["0"], AFTER_ONE_STEP, atol=1e-6
+    )
+
+
+def test_another_problem_on_loading_leaves_earlier_decisions_their_own(tmp_path):
+    learner = td.TrustLearner(td.AllocationProblem(5, 1), rule="paper")
+    learner.decide(FORECAST), learner.observe([110]), learner.save(tmp_path / "state.json")
+    learner = td.TrustLearner.load(tmp_path / "state.json", td.AllocationProblem(50, 1))
+    np.testing.assert_allclose(learner.trust["0"], AFTER_ONE_STEP)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +114,8 @@ def test_an_earlier_general_problem_serves_until_a_save_says_that_it_cannot(tmp_
     learner.set_problem(other)
     with pytest.warns(td.DataWarning, match="earlier problem that holds functions"):
         learner.save(tmp_path / "state.json")
-    assert td.TrustLearner.load(tmp_path / "state.json", other).waiting == {"1": ("0",)}
+    loaded = td.TrustLearner.load(tmp_path / "state.json", other)
+    assert loaded.observe([110]).loss == pytest.approx(10)  # at the new problem's own price
+    np.testing.assert_allclose(loaded.trust["0"], np.array([0.58, 0.62]) / 1.2, atol=1e-6)
     assert learner.observe([110]).loss == pytest.approx(50)
     np.testing.assert_allclose(learner.trust["0"], AFTER_ONE_STEP, atol=1e-6)

@@ -52,6 +52,7 @@ class Advice:
     trust: Array | None = None  # (H, K); a backtest keeps its own
     backtest: bool = False
     arrivals: tuple[str, ...] = ()  # by region, if not all arrive for the event
+    parameter_values: dict[str, Array] = field(default_factory=dict)  # for an outcome that outlasts the plan
 
     def arriving(self, event: str) -> Array:
         """Which regions' shipments arrive for this event."""

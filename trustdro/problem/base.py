@@ -1,6 +1,7 @@
 """What all problems share, and the answers that they give."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -258,17 +259,16 @@ class Problem(ABC):
         """The ``cp.Parameter`` objects of the constraints and the blocks."""
         return self.constraints.parameters(self.decision_size(dimensions)) if self.constraints else []
 
-    def held_values(self, dimensions: int) -> tuple[Array, ...]:
-        """Copies of the values that the `parameters` hold now."""
+    def held_values(self, dimensions: int) -> dict[str, Array]:
+        """Copies of the values that the `parameters` hold now, by labels that another process gives too."""
         own = self.parameters(dimensions)
         held = shaped({}, (), own, by_region=self.by_region) if own else {}
-        return tuple(given.tensor.numpy() for given in held.values())
+        return {label: held[parameter_input(p)].tensor.numpy() for label, p in _labelled(own).items()}
 
-    def bound_to(self, values: Sequence[Array], dimensions: int) -> dict[Any, Array]:
-        """The `parameters` with these `held_values`, or nothing if those are another problem's."""
-        own = self.parameters(dimensions)
-        fit = [parameter.shape for parameter in own] == [value.shape for value in values]
-        return dict(zip(own, values, strict=True)) if fit else {}
+    def bound_to(self, values: Mapping[str, Array], dimensions: int) -> dict[Any, Array]:
+        """Those of the `parameters` that have an entry in these `held_values`, with that entry."""
+        own = _labelled(self.parameters(dimensions))
+        return {parameter: values[label] for label, parameter in own.items() if label in values}
 
     def _check_lengths(self, decision: int, outcome: int) -> None:
         expected = self.dimensions or decision
@@ -428,6 +428,17 @@ class Problem(ABC):
         earlier["constraints"] = earlier["constraints"] and earlier["constraints"].function
         names = getattr(self, "__dataclass_fields__", {}).keys()
         self.__init__(**{name: earlier[name] for name in names & earlier.keys()})  # type: ignore[misc]
+
+
+def _labelled(parameters: Sequence[Any]) -> dict[str, Any]:
+    """By name and shape, and in order where those are alike. The names that CVXPY makes up do not last."""
+    found: dict[str, Any] = {}
+    for parameter in parameters:
+        label = f"{re.sub(r'^param[0-9]+$', 'param', parameter.name())} {parameter.shape}"
+        while label in found:
+            label += "'"
+        found[label] = parameter
+    return found
 
 
 def _brief(value: Any) -> str:

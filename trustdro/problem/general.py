@@ -11,7 +11,7 @@ import torch
 from trustdro.errors import InputError
 from trustdro.problem.base import Problem, clamp
 from trustdro.problem.blocks import Block, read_blocks
-from trustdro.problem.inputs import shaped
+from trustdro.problem.inputs import parameter_input, shaped
 from trustdro.problem.pieces import Pieces
 from trustdro.problem.recourse import Recourse, read_recourse
 from trustdro.problem.second_stage import SecondStage, with_one
@@ -136,11 +136,12 @@ class DROProblem(Problem):
         return torch.stack([block.amax(-1) for block in blocks], -1)
 
     def _theta(self, inputs: Mapping[str, torch.Tensor] | None) -> torch.Tensor:
-        """Without inputs, from the values that the parameters hold."""
-        if not inputs:
-            held = shaped({}, (), self._form.parameters, by_region=False)
-            inputs = {name: given.tensor for name, given in held.items()}
-        return self._form.theta(inputs)
+        """A parameter that is not among the inputs has the value that it holds."""
+        given = dict(inputs or {})
+        held = shaped(
+            {}, (), [p for p in self._form.parameters if parameter_input(p) not in given], by_region=False
+        )
+        return self._form.theta(given | {name: part.tensor for name, part in held.items()})
 
 
 def onto_support(pieces: Pieces, samples: Array, least: float | None = None) -> Array:

@@ -102,6 +102,7 @@ def advice_of(
         sources=forecast.sources,
         trust=plan.proposal.trust[roster.cells(forecast)],
         arrivals=plan.horizons[-1].arrivals,
+        parameter_values=plan.parameter_values,
     )
 
 

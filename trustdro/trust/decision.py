@@ -118,7 +118,7 @@ class Decision:
     arrivals: tuple[str, ...] = field(default=(), repr=False)
     for_later: Array | None = field(default=None, repr=False)
     depot: Depot | None = field(default=None, repr=False)
-    parameter_values: tuple[Array, ...] = field(default=(), repr=False)  # those that it was made with
+    parameter_values: dict[str, Array] = field(default_factory=dict, repr=False)
 
     UNKNOWN_SPREAD: ClassVar[str] = (
         "The spread is not known yet: the band and the expected shortage rest on what the sources say, "

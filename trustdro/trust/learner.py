@@ -686,23 +686,21 @@ class TrustLearner:
             loss += float(losses.sum(where=losses == losses))
             say_capped(capped_in(columns, known, event, new) if may_be_capped else [])
         self.book = known.book
-        gradient, decision = None, self.replay.open.get(event)
-        if new and decision and not self.problem.staggered:
-            facts = (
-                news.first,
-                columns.get("stock", np.zeros(len(self.roster.regions))),
-                set(report.sold_out or ()),
-            )
-            gradient = partial(self.model.gradient_at, decision.plan, self.roster, *facts)
+        gradient = None
+        if new and (plan := self._plan_of(event)) and not self.problem.staggered:
+            on_hand = columns.get("stock", np.zeros(len(self.roster.regions)))
+            gradient = partial(self.model.gradient_at, plan, self.roster, news.facts[0], new, on_hand)
         return Outcome(event, new, loss, news.revised, gradient)
 
     def _general_loss(self, event: str, outcome: list[float]) -> float:
         """That of a `DROProblem`, as it was when the event was decided."""
-        problem, held = self.problem, {}
-        if decision := self.replay.open.get(event):
-            problem = decision.plan.former.problem if decision.plan.former else problem
-            held = problem.bound_to(decision.plan.parameter_values, len(outcome))
-        return float(problem.loss(self.book.advice[event].allocation, outcome, parameters=held))
+        advice, plan = self.book.advice[event], self._plan_of(event)
+        problem = plan.former.problem if plan and plan.former else self.problem
+        held = problem.bound_to((plan or advice).parameter_values, len(outcome))
+        return float(problem.loss(advice.allocation, outcome, parameters=held))
+
+    def _plan_of(self, event: str) -> Plan | None:
+        return self.replay.open[event].plan if event in self.replay.open else None
 
 
 def _check_by_region(problem: Problem, what: str) -> None:

@@ -1,7 +1,7 @@
 """The stages that learn: they propose a plan from what has been learned, and learn from what became of it."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from copy import copy
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -9,8 +9,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from trustdro.book.rounds import Fact
 from trustdro.corrections import Correction, Feedback, Level, Situation, Spread
 from trustdro.fusion.pairing import REMEMBERED, outcome_levels, schaake_shuffle
+from trustdro.labels import positions
 from trustdro.online import Memory, Score, padded
 from trustdro.stock.position import Position
 from trustdro.trust import simplex
@@ -159,19 +161,14 @@ class Model:
         return replace(learned, rule=rule, corrections=corrections)
 
     def gradient_at(
-        self,
-        plan: Plan,
-        roster: Roster,
-        demand: Mapping[str, float],
-        on_hand: Array,
-        sold_out: Collection[str],
+        self, plan: Plan, roster: Roster, fact: Fact, new: Collection[str], on_hand: Array
     ) -> Array:
-        """dL/dt for the loss in the regions of ``demand``. ``on_hand`` spans the roster."""
+        """dL/dt for the loss in the ``new`` regions of a fact of demand. ``on_hand`` spans the roster."""
         run, regions = self.run(plan, roster), plan.forecast.regions
-        seen = np.array([demand.get(region, np.nan) for region in regions])
+        seen = np.where(positions(regions, new) >= 0, fact.row(regions), np.nan)
         net = seen - on_hand[roster.cells(plan.forecast)[1]] if plan.position else seen
-        if sold_out:  # nothing counts as left over there
-            net = np.where(np.isin(regions, list(sold_out)), np.maximum(net, run.allocation), net)
+        if fact.sold_out:  # nothing counts as left over there
+            net = np.where(positions(regions, fact.sold_out) >= 0, np.maximum(net, run.allocation), net)
         _, net = score_of(run, net, plan.horizons[-1], seen, delay=0, resolution=0.0)
         return run.gradient(net)["trust"].copy()
 

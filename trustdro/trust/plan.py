@@ -71,7 +71,7 @@ class Plan:
     later: tuple[Forecast, ...] = ()  # for the further events that the shipment has to cover
     terms: Terms | None = None  # what later needs change in the advice
     pairing: Array | None = None  # (N, K): the samples' ranks, if it matters how the regions move together
-    parameter_values: tuple[Array, ...] = ()  # what the problem's cp.Parameter objects held when it was made
+    parameter_values: dict[str, Array] = field(default_factory=dict)  # of the problem's cp.Parameter objects
     former: FormerProblem | None = None
     run: Any = field(default=None, init=False, repr=False)  # saves solving again; never stored
 

@@ -111,17 +111,12 @@ class Replay:
                 plan, passed = decision.plan, decision.passed + count - bisect.bisect(final, number[event])
                 if event in needed:
                     still_open[event] = Open(plan, decision.taught, passed)
-                elif _is_given_up(plan, passed) or len(decision.taught) == len(plan.forecast.regions):
+                elif passed >= PATIENCE or len(decision.taught) == len(plan.forecast.regions):
                     del still_open[event]
                 else:
                     still_open[event] = Open(plan, decision.taught, passed)
                     plan.forget()
         return Replay(memories[count], self.updates[count:], still_open)
-
-
-def _is_given_up(plan: Plan, passed: int) -> bool:
-    """One with parameters is kept, since nothing else has their values for the loss."""
-    return passed >= PATIENCE and not plan.parameter_values
 
 
 def _let_go(decision: Open, book: Book) -> None:

@@ -31,15 +31,20 @@ from trustdro.validation import Array
 Data = dict[str, Any]
 
 
-def _former_data(former: FormerProblem) -> Data | None:
-    if former.problem.divisible:
-        return vars(former) | {"problem": _problem_data(former.problem)}
+def _storable(decision: Open) -> Open:
+    """Without a former problem that holds functions, and then without the values of its parameters."""
+    if decision.plan.former is None or decision.plan.former.problem.divisible:
+        return decision
     message = (
-        "a waiting decision was made with an earlier problem that holds functions, which are not stored; "
-        "after loading, it teaches by the problem that is passed"
+        "decisions that can still teach were made with an earlier problem that holds functions, which "
+        "are not stored; after loading, they teach by the problem that is passed"
     )
     warnings.warn(message, DataWarning, stacklevel=1)
-    return None
+    return replace(decision, plan=replace(decision.plan, former=None, parameter_values={}))
+
+
+def _former_data(former: FormerProblem) -> Data:
+    return vars(former) | {"problem": _problem_data(former.problem)}
 
 
 def _former(problem: Data, regions: list[str] | None, engine: str) -> FormerProblem:
@@ -94,7 +99,7 @@ def to_data(learner: TrustLearner) -> Data:
         "settled": converter.unstructure(replay.settled),
         "updates": converter.unstructure(replay.updates, tuple[Update, ...]),
         "made": _made_data(replay, converter) if is_large else [],
-        "open": converter.unstructure(list(replay.open.values()), list[Open]),
+        "open": converter.unstructure(list(map(_storable, replay.open.values())), list[Open]),
         "blocks": packer.blocks(),
     }
 
@@ -104,6 +109,7 @@ def from_data(data: Data, problem: Problem | None, own: parts.Own) -> TrustLearn
         raise InputError(
             "its problem holds functions, which are not stored; use TrustLearner.load(path, problem)"
         )
+    is_replaced = problem is not None and data["problem"] is not None
     problem, settings = problem or _problem(data["problem"]), dict(data["settings"])
     settings["engine"] = "auto" if problem.joint else settings["engine"]
     settings |= parts.from_data(settings, own, corrected=problem.by_region)
@@ -121,6 +127,9 @@ def from_data(data: Data, problem: Problem | None, own: parts.Own) -> TrustLearn
         converter.structure(data["updates"], tuple[Update, ...]),
         {item.plan.event: item for item in converter.structure(data["open"], list[Open])},
     )
+    if is_replaced:
+        former = _former(data["problem"], data["problem_regions"], data["settings"]["engine"])
+        learner.replay = learner.replay.made_with(former)
     before = learner.replay.settled
     for update, made in zip(learner.replay.updates, data.get("made", ()), strict=False):
         after = converter.structure(made["after"], Learned)
