@@ -187,7 +187,15 @@ def test_sources_that_differ_by_rounding_stay_equal(rule, points):
 @pytest.mark.parametrize("kind", [ProjectedGradient, ExponentiatedGradient, Hedge])
 def test_a_huge_step_ends_in_a_corner(kind):
     found = path([POINTS] * 2, [[130], [70]], rule=kind(1e30))
-    assert found[0, :, 0].tolist() == [0, 1] and set(found[1, :, 0]) == {0, 1}
+    assert found[0, :, 0].round(9).tolist() == [0, 1] and set(found[1, :, 0].round(9)) == {0, 1}
+
+
+def test_a_source_whose_weight_underflows_comes_back_when_the_formula_says():
+    """Five events put the first source 1,000 behind, and each later one wins back 40."""
+    found = path([POINTS] * 31, [[120]] * 5 + [[80]] * 26, rule=Hedge(2))[:, 0, 0]
+    np.testing.assert_allclose(found[-3:], [0, 0.5, 1], atol=1e-9)
+    assert path([POINTS] * 2, [[120], [80]], rule=FixedShare(2))[:, 0, 0] == pytest.approx([0.025, 0.975])
+    assert not path([POINTS] * 20, [[80]] * 20, rule=Hedge(2), initial_trust=[0, 1])[:, 0].any()
 
 
 @pytest.mark.parametrize("rule", [*STEPPED, update_18, Momentum()])

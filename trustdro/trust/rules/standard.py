@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import log_softmax
 
 from trustdro.online import Memory, divide
 from trustdro.trust.evidence import Evidence
@@ -13,6 +13,7 @@ from trustdro.trust.simplex import project_on_simplex
 from trustdro.validation import Array, portion, positive_number
 
 ROUNDING = 1e-8  # of a signal's size, or of the loss: sources that differ by less agree
+LEAST_LOG = -200.0  # of a trust that is not zero
 
 
 def unit_free_step(signal: Array, evidence: Evidence, memory: Memory) -> Array:
@@ -23,9 +24,12 @@ def unit_free_step(signal: Array, evidence: Evidence, memory: Memory) -> Array:
     return divide(np.ones(len(spread)), memory["scale"])
 
 
-def reweighted(trust: Array, losses: Array) -> Array:
-    """``trust * exp(-losses)`` over its sum, in logarithms so that nothing overflows."""
-    return softmax(np.log(trust, out=np.full(trust.shape, -np.inf), where=trust > 0) - losses, axis=0)
+def reweighted(trust: Array, losses: Array, memory: Memory) -> Array:
+    """``trust * exp(-losses)`` over its sum. What would underflow is remembered as a logarithm."""
+    logs = np.log(trust, out=np.full(trust.shape, -np.inf), where=trust > 0)
+    logs = log_softmax(logs + memory["underflow"] - losses, axis=0)
+    memory["underflow"] = np.where(trust > 0, np.minimum(logs - LEAST_LOG, 0), 0)
+    return np.exp(np.maximum(logs, LEAST_LOG)) * (trust > 0)
 
 
 @dataclass(frozen=True)
@@ -98,7 +102,7 @@ class ExponentiatedGradient(SteppedRule):
     name: ClassVar[str] = "exponentiated"
 
     def update(self, trust: Array, evidence: Evidence, memory: Memory) -> Array:
-        return reweighted(trust, self._step(evidence.gradient, evidence, memory))
+        return reweighted(trust, self._step(evidence.gradient, evidence, memory), memory)
 
 
 @dataclass(frozen=True)
@@ -124,7 +128,7 @@ class Hedge(SteppedRule):
     name: ClassVar[str] = "hedge"
 
     def update(self, trust: Array, evidence: Evidence, memory: Memory) -> Array:
-        return reweighted(trust, self._step(evidence.source_losses, evidence, memory))
+        return reweighted(trust, self._step(evidence.source_losses, evidence, memory), memory)
 
 
 @dataclass(frozen=True)
@@ -158,4 +162,6 @@ class FixedShare(Hedge):
 
     def update(self, trust: Array, evidence: Evidence, memory: Memory) -> Array:
         even = divide(evidence.present, evidence.present.sum(0))
-        return (1 - self.share) * super().update(trust, evidence, memory) + self.share * even
+        hedged = super().update(trust, evidence, memory)
+        memory["underflow"] *= 0  # the share makes up for it
+        return (1 - self.share) * hedged + self.share * even
