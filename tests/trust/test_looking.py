@@ -1,6 +1,8 @@
 """What a learner shows, and that looking changes nothing."""
 
+import json
 import pickle
+from dataclasses import asdict
 
 import cvxpy as cp
 import numpy as np
@@ -33,13 +35,14 @@ def test_the_gradient_is_that_of_the_outcomes_loss(engine):
 
 
 def test_the_gradient_keeps_however_late_it_is_read_and_parts_add_up():
-    learner = td.TrustLearner(PROBLEM, rule="projected")
+    learner = td.TrustLearner(PROBLEM, rule=lambda *given: update_18(*given))
     learner.decide(POINTS, 0)
     first, second, revised = (learner.observe(part, 0) for part in ([110, np.nan], [110, 45], [70, 45]))
     learner.set_problem(td.AllocationProblem(1, 9))
     for event in range(1, 9):
         learner.decide(POINTS, event), learner.observe([90, 55], event)
     assert first.gradient.round(6).tolist() == [[-400, 0], [-600, 0]] and revised.gradient is None
+    assert json.loads(json.dumps(asdict(first)))["recorded"] == ["0"]
     assert pickle.loads(pickle.dumps(second)).gradient.round(6).tolist() == [[0, 40], [0, 60]]
 
 
@@ -124,4 +127,7 @@ def test_a_learner_and_a_decision_show_their_tables_in_jupyter():
     assert "<td>0.45</td>" in learner._repr_html_() and "<td>100.0</td>" in decision._repr_html_()
     assert not any(tag in item._repr_html_() for item in (learner, decision) for tag in ("<b>", "<i>"))
     general = td.DROProblem(2, lambda x: [td.Block([(1, -x[0]), (-1, x[0])])], lambda x: [x[1] == 7])
-    assert "7." in td.TrustLearner(general, samples=3).decide(td.Forecast.from_points([[80]]))._repr_html_()
+    assert (
+        "<td>7.0</td>"
+        in td.TrustLearner(general, samples=3).decide(td.Forecast.from_points([[80]]))._repr_html_()
+    )

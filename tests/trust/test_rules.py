@@ -1,11 +1,13 @@
 """Rules on the public interface: the named ones against their formulas, and the learner's part in any."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import cloudpickle
 import numpy as np
 import pytest
 import torch
+from oracles import code_blocks
 
 import trustdro as td
 from trustdro.engines.exact import ExactEngine
@@ -163,6 +165,17 @@ def test_update_18_as_a_function_is_the_papers_rule(seed, delay):
     )
     np.testing.assert_allclose(ours, theirs, atol=1e-9, rtol=0)
     assert np.ptp(ours, axis=0).max() > 0.01
+
+
+def test_the_guides_function_is_the_papers_rule_on_the_papers_problem(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (_, code), *_ = code_blocks(Path(__file__).parents[2] / "docs" / "rules.md")
+    exec(code, guide := {})
+    history, given = td.simulate_wildfire(10), {"problem": wildfire_problem(), "gradient": "analytic"}
+    ours, theirs = (
+        path(history.forecasts, history.demand, rule=rule, **given) for rule in (guide["update"], "paper")
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-9, rtol=0)
 
 
 @pytest.mark.parametrize("rule", STEPPED)

@@ -1,7 +1,7 @@
 """What the learner answers with."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
@@ -285,16 +285,26 @@ class Outcome:
     recorded: tuple[str, ...]
     loss: float
     revised: dict[str, tuple[float, float]]
-    _gradient: Callable[[], Array] | None = field(default=None, repr=False)
+    _gradient: InitVar[Callable[[], Array] | None] = None
+
+    def __post_init__(self, gradient: Callable[[], Array] | None) -> None:
+        vars(self)["_gradient"] = gradient
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy has the gradient itself, and not the learner's parts that work it out."""
+        return vars(self) | {"gradient": self.gradient, "_gradient": None}
 
     @cached_property
     def gradient(self) -> Array | None:
         """dL/dt of the decision that this outcome met, laid out as its ``trust``, shape (H, K).
 
-        The learner's estimator works it out on first use. It is the gradient of the advice before any
-        rounding; with ``cvar`` or transfers, that of the plain decision by which learning is judged. It is
-        None if nothing was new, if the event had no round or has waited too long to teach, and with lead
-        times by region.
+        The learner's estimator works it out on first use. It is that of the advice before any rounding, at
+        the costs that it was made with. With ``cvar`` or transfers it is that of the plain decision, by which
+        learning is judged. In a region that sold out only a shortage counts, while a rule gets the gradient
+        at an estimate of demand.
+
+        It is None if nothing was new, if the event had no round or has waited too long to teach, and with
+        lead times by region.
 
         Examples
         --------
@@ -303,4 +313,5 @@ class Outcome:
         >>> learner.observe([110]).gradient.round(2).tolist()  # short, at 5 a unit
         [[-400.0], [-600.0]]
         """
-        return self._gradient() if self._gradient else None
+        work_out = vars(self)["_gradient"]
+        return work_out() if work_out else None

@@ -25,7 +25,8 @@ class Evidence:
     allocation : array, shape (K,)
         The decision, before any rounding to packs. That of a `DROProblem` has its ``size``.
     demand : array, shape (K,)
-        The outcome, or NaN where there is none.
+        The outcome, or NaN where there is none. Where it sold out, this is a draw from the forecast beyond
+        the sales. Stock is not taken off, though the losses and the gradient count it.
     present : booleans, shape (H, K)
         Where a source took part and the outcome is known. Only there can trust change.
 
