@@ -61,6 +61,17 @@ def test_spsa_draws_anew_at_each_event_and_is_right_on_average():
     assert (gradients(10, forecast, gradient=spsa, seed=1) != found[:10]).any()
 
 
+def test_a_central_difference_has_the_whole_slope_at_zero_trust():
+    def central(loss, point, rng):
+        return (
+            np.array([[loss(point + shift) - loss(point - shift)] for shift in 1e-3 * np.eye(2)[..., None]])
+            / 2e-3
+        )
+
+    found = gradients(1, td.Forecast.from_points([[80], [120]]), gradient=central, initial_trust=[1, 0])
+    np.testing.assert_allclose(found[0], [[-400], [-600]])
+
+
 def test_an_own_estimator_serves_the_corrections_and_an_absent_source():
     generator = np.random.default_rng(0)
     means = generator.uniform(50, 150, (5, 3, 2))

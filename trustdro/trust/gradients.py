@@ -181,7 +181,8 @@ class Estimator(Protocol):
         ----------
         loss : callable
             Decides again at another point, and returns what that would have lost. Trust need not sum to one.
-            It counts as zero where it is negative, or where the source is absent.
+            It has no effect where a source is absent. Below zero the loss goes on in a straight line, so a
+            central difference is right at the simplex's edge too.
         point : array
             The trust that decided, shape (H, K). Each parameter of a correction gets a call of its own.
         rng : numpy.random.Generator
@@ -209,7 +210,9 @@ class OwnEstimator(JointEstimator):
         @off_simplex()
         def loss_at(loss: Loss, name: str, point: Array) -> float:
             point = self._checked("a point that it tried", point, parameters[name])
-            point = np.maximum(point, 0) * present if name == "trust" else point
+            point = point * present if name == "trust" else point
+            if name == "trust" and point.min() < 0:  # to first order, from the other side of zero
+                return 2 * loss_at(loss, name, np.maximum(point, 0)) - loss_at(loss, name, np.abs(point))
             return float(loss(decide(centre | {name: torch.tensor(point)})))
 
         def gradient(loss: Loss) -> Parameters:
