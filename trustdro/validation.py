@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from contextlib import suppress
+from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -92,9 +93,10 @@ def nonnegative_number(name: str, value: Any) -> float:
 
 
 def positive_number(name: str, value: Any) -> float:
-    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise InputError(f"{name} must be a positive number, got {value!r}")
-    return float(value)
+    with suppress(TypeError, ValueError):
+        if 0 < float(value) < np.inf:
+            return float(value)
+    raise InputError(f"{name} must be a positive number, got {value!r}")
 
 
 def portion(name: str, value: Any) -> float:

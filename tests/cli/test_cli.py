@@ -163,7 +163,7 @@ def test_the_inputs_of_algorithm_1(cli):
         ("--rule paper --step-size nan", "positive number"),
         ("--initial-trust 0.8", "as in drone=0.8"),
         ("--initial-trust drone=80%", "as in drone=0.8"),
-        ("--initial-trust drone=80", "one sum is 80"),
+        ("--initial-trust drone=80", "a share from 0 to 1"),
         ("--initial-trust drone=0.2 --initial-trust drone=0.3", "'drone' repeats"),
         ("--initial-trust dron=0.8", "names 'dron', but the first forecast has the sources 'drone'"),
     ],

@@ -120,6 +120,7 @@ def test_a_problem_prints_what_is_not_the_default():
 
 def test_a_learner_and_a_decision_show_their_tables_in_jupyter():
     learner = td.TrustLearner(PROBLEM, rule=update_18)
+    assert "step_size=0.001" in repr(td.TrustLearner(PROBLEM, rule="paper"))
     assert "update_18" in repr(learner) and "0 events" in learner._repr_html_()
     decision = learner.decide(td.Forecast.from_points([[80], [120]], ["<b>", "survey"], ["north"]), "<i>")
     learner.observe([110])

@@ -83,7 +83,7 @@ UNIT_FREE = CONSTANT / np.sqrt([40_000, 41_600, 81_600])
     [
         ("fixed", [0.5, 0.5, 0.5]),
         (ProjectedGradient(1e-3), [0.6, 0.58, 0.68]),
-        (ProjectedGradient(1e-2), [1, 0.8, 1]),
+        (ProjectedGradient(np.array(1e-2)), [1, 0.8, 1]),
         ("projected", 0.5 + np.cumsum(UNIT_FREE) / 8),
         (ExponentiatedGradient(1e-2), odds(2, -0.4, 2)),
         ("exponentiated", odds(*UNIT_FREE)),

@@ -148,9 +148,10 @@ def _shares(given: tuple[str, ...]) -> dict[str, float]:
     pairs = [text.rpartition("=") for text in given]
     sources = as_names("the sources of --initial-trust", [source.strip() for source, _, _ in pairs])
     with suppress(ValueError):
-        if all(sources):
-            return {source: float(pair[2]) for source, pair in zip(sources, pairs, strict=True)}
-    raise InputError(f"give --initial-trust once for each source, as in drone=0.8; got {listing(given)}")
+        shares = {source: float(pair[2]) for source, pair in zip(sources, pairs, strict=True)}
+        if all(source and 0 <= share <= 1 for source, share in shares.items()):
+            return shares
+    raise InputError(f"--initial-trust takes a share from 0 to 1, as in drone=0.8; got {listing(given)}")
 
 
 def run(flags: TrainFlags, notes: list[str]) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from trustdro.data import Forecast
 from trustdro.errors import InputError
-from trustdro.labels import as_names, listing, positions
+from trustdro.labels import as_names, counted, listing, positions
 from trustdro.trust import simplex
 from trustdro.trust.roster import Roster
 from trustdro.validation import Array, as_array, broadcast_shapes
@@ -29,6 +29,10 @@ class InitialTrust:
     def of(cls, given: Any) -> "InitialTrust":
         """From an array, a mapping or Series by source, or a DataFrame of sources by regions."""
         sources = regions = None
+        if isinstance(given, Mapping) and any(hasattr(row, "keys") for row in given.values()):
+            import pandas as pd
+
+            given = pd.DataFrame(dict(given)).T  # which goes by the regions' names
         if hasattr(given, "columns"):
             sources, regions = as_names("sources", given.index), as_names("regions", given.columns)
         elif hasattr(given, "keys"):
@@ -53,9 +57,10 @@ class InitialTrust:
                 f"initial_trust names {listing(sorted(unknown))}, but the first forecast has the sources "
                 f"{listing(forecast.sources)} and the regions {listing(known)}"
             )
-        if self.shares.shape not in ((len(sources), 1), shape := (len(sources), len(regions))):
+        if len(self.shares) != len(sources) or self.shares.shape[1] not in (1, len(regions)):
+            sizes = f"{counted(len(forecast.sources), 'source')} and {counted(len(regions), 'region')}"
             raise InputError(
-                f"initial_trust must have shape (H, K) = {shape} or (H,), got {self.shares.shape}"
+                f"initial_trust has shape {self.shares.shape}, but the first forecast has {sizes}"
             )
         others = tuple(source for source in forecast.sources if source not in sources)
         shares = np.vstack([self.shares, *[(1 - self.shares.sum(0)) / max(len(others), 1)] * len(others)])

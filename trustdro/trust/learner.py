@@ -142,7 +142,14 @@ class TrustLearner:
         self.origin: Any = None  # the state file's note on where this learner came from; never read here
 
     def __repr__(self) -> str:
-        parts = f"rule {self.rule.name!r}, gradient {self.gradient.name!r}, fusion {self.fusion!r}"
+        settings = {
+            "rule": self.rule.name,
+            "step_size": getattr(self.rule, "step_size", None),
+            "gradient": self.gradient.name,
+            "fusion": self.fusion,
+            "delay": self.delay,
+        }
+        parts = ", ".join(f"{name}={value!r}" for name, value in settings.items() if value)
         sizes = map(counted, (len(self.events), *self.roster.seen.shape), ("event", "source", "region"))
         return f"<TrustLearner of {self.problem!r}: {parts}; {', '.join(sizes)}>"
 

@@ -68,8 +68,8 @@ class Model:
     def widened(self, learned: Learned, roster: Roster) -> Learned:
         if (shape := roster.seen.shape) == learned.shape:
             return learned
-        initial = None if self.initial is None else self.initial.on(roster)
-        return replace(learned, shape=shape, rule=self.rule.widen(learned.rule, shape[0], shape[1], initial))
+        start = {} if self.initial is None else {"initial": self.initial.on(roster)}
+        return replace(learned, shape=shape, rule=self.rule.widen(learned.rule, shape[0], shape[1], **start))
 
     def proposal(self, learned: Learned, roster: Roster, present: Array) -> Proposal:
         proposal = self.rule.propose(self.widened(learned, roster).rule, present)
