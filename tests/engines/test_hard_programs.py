@@ -133,3 +133,12 @@ def test_a_gradient_adds_up_along_equal_entries(seed, name, engine):
     level = torch.tensor(5.0, dtype=torch.float64, requires_grad=True)
     slope = (cost(5.001) - cost(4.999)) / 0.002
     assert torch.autograd.grad(cost(level), level)[0].item() == pytest.approx(slope.item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("count", [3, 5, 10, 50])
+@pytest.mark.parametrize("stated", [{"transfer_cost": 0.5}, {"transfer_cost": 2, "cvar": 0.5}], ids=str)
+def test_sure_demand_is_met_at_no_cost(stated, count):
+    solution = td.AllocationProblem(5, 1, **stated).solve(np.tile([100.0, 50.0], (count, 1)))
+    assert solution.allocation == pytest.approx([100, 50]) and solution.worst_case_cost == pytest.approx(
+        0, abs=1e-6
+    )

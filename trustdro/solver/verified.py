@@ -123,17 +123,21 @@ def _checked(
     if attempt.claim is Claim.OPTIMAL:
         with suppress(SolveError):
             scaled = Lexicographic(attempt.point, preferences.ties * sizes.x**2, preferences.tightening)
-            for candidate in _candidates(scaling.undo(ConePoint(scaled.x, scaled.dual)), point.dual, sizes):
+            found = scaling.undo(ConePoint(scaled.x, scaled.dual))
+            for candidate in _candidates(found, point.dual, sizes, program.cost):
                 if program.is_optimal(candidate, sizes):
                     return Verified(candidate, scaled, scaling)
     return None
 
 
-def _candidates(found: ConePoint, interior_dual: Array, sizes: ConePoint) -> Iterator[ConePoint]:
+def _candidates(found: ConePoint, interior_dual: Array, sizes: ConePoint, cost: Array) -> Iterator[ConePoint]:
     yield found
     yield found._replace(dual=interior_dual)  # a tiny cost has a dual too small to count as active
     # Beside a cost of zero any noise is a large gap, so there only exact zeros pass.
-    yield ConePoint(_rounded(found.x, ZERO * sizes.x), _rounded(found.dual, ZERO * sizes.dual))
+    x = _rounded(found.x, ZERO * sizes.x)
+    yield ConePoint(x, _rounded(found.dual, ZERO * sizes.dual))
+    if not (cost * x).any():
+        yield from (ConePoint(x, dual) for dual in _rays(found.dual, sizes.dual))
 
 
 def _rays(values: Array, sizes: Array) -> Iterator[Array]:
