@@ -68,6 +68,7 @@ def test_the_default_rule_leaves_a_bad_start_behind():
         ({"a": 0.3, "b": 0.3, "c": 0.3}, "one sum is 0.9"),
         ({"A": 0.8}, "names 'A', but the first forecast has the sources 'a', 'b', 'c'"),
         ({"a": [0.1, 0.2, 0.3], "b": [0.1, 0.2]}, "do not fit"),
+        ({"c": {"south": 0.4, "north": 0.2}, "a": [0.1, 0.5]}, "so it must for all"),
         (pd.DataFrame({"east": {"a": 1.0}}), "names 'east'"),
     ],
 )

@@ -69,6 +69,16 @@ def test_a_very_late_outcome_has_the_price_of_its_own_event():
     assert learner.observe([110], 0).loss == pytest.approx(50)
 
 
+def test_the_value_of_an_earlier_problems_parameter_never_lands_on_another():
+    surplus = cp.Parameter(nonneg=True, value=1.0)
+    learner = td.TrustLearner(in_the_loss()[1], rule="fixed", samples=1)
+    learner.decide(FORECAST, 0)
+    learner.set_problem(td.DROProblem(1, lambda x: [td.Block([(5, -5 * x[0]), (-surplus, surplus * x[0])])]))
+    for event in range(1, PATIENCE + 8):
+        learner.decide(FORECAST, event), learner.observe([90], event)
+    assert learner.observe([90], 0).loss == pytest.approx(10)
+
+
 def test_named_parameters_keep_their_values_in_whatever_order_they_are_stated_again(tmp_path):
     def stated(order):
         cap, floor = cp.Parameter(name="cap", value=500.0), cp.Parameter(name="floor", value=1.0)

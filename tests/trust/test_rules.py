@@ -1,6 +1,7 @@
 """Rules on the public interface: the named ones against their formulas, and the learner's part in any."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 
 import cloudpickle
@@ -380,6 +381,23 @@ def test_what_is_no_rule_is_refused_at_once(make, message):
         make()
 
 
+@pytest.mark.parametrize("regions", [1, 100])
+def test_a_rule_that_is_passed_learns_from_the_last_outcomes_again(regions, tmp_path):
+    learner = td.TrustLearner(PROBLEM, rule=lambda trust, evidence: trust)
+    forecast = td.Forecast.from_points(np.tile([[80], [120]], regions))
+    learner.decide(forecast), learner.observe([110] * regions), learner.decide(forecast)
+    learner.save(tmp_path / "state.json")
+    np.testing.assert_allclose(
+        td.TrustLearner.load(tmp_path / "state.json", rule=update_18).trust.iloc[0], 0.45
+    )
+
+
+def test_a_source_that_is_far_behind_gains_nothing_by_the_leaders_absence():
+    forecasts = [POINTS, td.Forecast.from_points([[80], [np.nan]]), POINTS]
+    found = path(forecasts, [[120], [120], [80]], rule=Hedge(0.5))
+    assert np.log(found[-1, 0, 0]) == pytest.approx(-100 + 20)
+
+
 def test_a_function_is_passed_again_and_may_have_been_mended(tmp_path):
     learner, file = td.TrustLearner(PROBLEM, rule=lambda trust, evidence: None), tmp_path / "state.json"
     learner.decide(POINTS), learner.observe([110]), learner.save(file)
@@ -402,7 +420,9 @@ def test_a_class_is_loaded_with_its_settings(tmp_path):
         assert reloaded(rule, tmp_path) == reloaded(rule, tmp_path, rule=rule) == rule
 
 
-@pytest.mark.parametrize("setting", [np.ones(2), {1: 0.5}, (1, 2), np.inf], ids=str)
+@pytest.mark.parametrize(
+    "setting", [np.ones(2), {1: 0.5}, (1, 2), np.inf, StrEnum("Mode", "FAST").FAST], ids=str
+)
 def test_a_setting_that_a_file_would_change_has_to_be_passed_again(setting, tmp_path):
     rule = Remembering(setting)
     with pytest.raises(td.InputError, match="rule 'Remembering' is your own"):

@@ -32,6 +32,8 @@ class InitialTrust:
         if isinstance(given, Mapping) and any(hasattr(row, "keys") for row in given.values()):
             import pandas as pd
 
+            if any(np.ndim(row) and not hasattr(row, "keys") for row in given.values()):
+                raise InputError("initial_trust names the regions for some sources, so it must for all")
             given = pd.DataFrame(dict(given)).T  # which goes by the regions' names
         if hasattr(given, "columns"):
             sources, regions = as_names("sources", given.index), as_names("regions", given.columns)

@@ -523,6 +523,8 @@ class TrustLearner:
             known = self._known_at_last()
             replay = replay.settling(replay.memories(self.model, self.roster, known), known, up_to=np.inf)
             replay = replay.made_with(FormerProblem(old.problem, old.regions, old.engine))
+            for advice in [advice for advice in book.advice.values() if advice.parameter_values]:
+                book.advise(replace(advice, parameter_values={}))  # they do not fit the new problem
             if observed := max(book.of("demand"), key=book.calendar.place.__getitem__, default=None):
                 book.former_costs += (FormerCosts(known.costs, priced=observed, kept=observed),)
         if book.supply is not None:

@@ -42,31 +42,34 @@ def _part_data(part: Any, table: Mapping[str, Any]) -> Data:
     """The settings are stored only if they come back from JSON as they are."""
     own = path_of(type(part)) if isinstance(part, Rule) else None
     name = next((name for name, kind in table.items() if kind is type(part)), own)
-    options = {f.name: getattr(part, f.name) for f in fields(part) if f.init} if is_dataclass(part) else {}
+    values = {f.name: getattr(part, f.name) for f in fields(part) if f.init} if is_dataclass(part) else {}
+    options = {key: value.item() if isinstance(value, np.generic) else value for key, value in values.items()}
     with suppress(TypeError, ValueError):
-        stored = json.loads(json.dumps(options, allow_nan=False, default=np.generic.item))
-        if name and stored == options:
-            return {"name": name, "options": stored}
+        if name and repr(json.loads(json.dumps(options, allow_nan=False))) == repr(options):
+            return {"name": name, "options": options}
     return {"name": part.name}
 
 
 def _part(what: str, data: Data | str | None, table: Mapping[str, Any], given: Any) -> Any:
-    """Code of the user's own may be replaced by other such code, so that a slip in it can be mended."""
     if not isinstance(data, dict):
         name, built_in = data, data
     elif (name := data["name"]) in table and "options" in data:
         built_in = table[name](**data["options"])
-    elif given is not None and not isinstance(given, str):
-        return given
-    elif given is None and "options" in data and (kind := defined(name)):
-        return kind(**data["options"])
     else:
-        raise InputError(
-            f"its {what} {name!r} is your own; pass it, as in TrustLearner.load(path, {what}=...)"
-        )
+        return _own_part(what, data, given)
     if given not in (None, name, built_in):
         raise InputError(f"it has the {what} {built_in!r}, which cannot be replaced; leave {what}= out")
     return built_in
+
+
+def _own_part(what: str, data: Data, given: Any) -> Any:
+    """Code of the user's own may be replaced by other such code, so that a slip in it can be mended."""
+    if given is not None and not isinstance(given, str):
+        return given
+    if given is None and "options" in data and (kind := defined(data["name"])):
+        with suppress(TypeError):  # its fields may have changed
+            return kind(**data["options"])
+    raise InputError(f"its {what} {data['name']!r} is your own; pass it: TrustLearner.load(path, {what}=...)")
 
 
 def _correction_data(part: Any) -> Data:

@@ -130,8 +130,8 @@ def from_data(data: Data, problem: Problem | None, own: parts.Own) -> TrustLearn
     if is_replaced:
         former = _former(data["problem"], data["problem_regions"], data["settings"]["engine"])
         learner.replay = learner.replay.made_with(former)
-    before = learner.replay.settled
-    for update, made in zip(learner.replay.updates, data.get("made", ()), strict=False):
+    before, is_passed = learner.replay.settled, any(part is not None for part in own.values())
+    for update, made in zip(learner.replay.updates, () if is_passed else data.get("made", ()), strict=False):
         after = converter.structure(made["after"], Learned)
         update.memo, before = Made(before, made["outcomes"], after), after
     return learner

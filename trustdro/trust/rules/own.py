@@ -19,6 +19,7 @@ from trustdro.trust.rules.base import Proposal, RuleFeedback
 from trustdro.validation import Array, as_array
 
 OWN = "own/"  # opens the keys of the rule's own memory, beside "trust"
+LEAST_HELD = 1e-200  # so that sources without trust can still learn which of them is best
 _SUBCLASSES: list[type] = []
 
 
@@ -120,7 +121,7 @@ class Rule(ABC):
         own.update({key.removeprefix(OWN): memory[key].copy() for key in memory.keys() - {"trust"}})
         trust = self.update(simplex.shared(before, present | ~present.any(0)), evidence, own)
         trust = simplex.checked(f"the trust from the rule {self.name!r}", trust, present) * present
-        held = np.maximum((before * present).sum(0), simplex.TRACE)
+        held = np.maximum((before * present).sum(0), LEAST_HELD)
         after = np.where(present & trust.any(0), simplex.shared(trust, present) * held, before)
         kept = {OWN + str(key): _merged(self, str(key), own[key], memory, present) for key in own}
         return kept | {"trust": after}
